@@ -1,16 +1,16 @@
-import { buildIdentity } from '../shared/builders.ts';
-import { KIND } from '../shared/events/event.ts';
-import type { View } from '../shared/events/view.ts';
-import { commitmentTo, generateSecretKey, toNpub } from '../shared/identity/keys.ts';
+import { buildIdentity } from '../shared/events/builders.ts';
+import type { View } from '../shared/identity/view.ts';
 import { lndFrom } from '../shared/lightning/settings.ts';
+import { KIND } from '../shared/nostr/event.ts';
+import { commitmentTo, generateSecretKey, toNpub } from '../shared/nostr/keys.ts';
 import type { Policy } from '../shared/policy/policy.ts';
 import { RelayConnection } from '../shared/relays/connection.ts';
 import { findLineages } from '../shared/relays/lookups.ts';
 import { Survey } from '../shared/relays/survey.ts';
 import { relayName } from '../shared/relays/url.ts';
-import { messageOf } from '../shared/result.ts';
-import { quote } from '../shared/text.ts';
-import { unixNow } from '../shared/time.ts';
+import { messageOf } from '../shared/values/result.ts';
+import { quote } from '../shared/values/text.ts';
+import { unixNow } from '../shared/values/time.ts';
 import { type Environment, missingSecrets } from './policy-file.ts';
 
 export interface Finding {

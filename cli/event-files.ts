@@ -1,7 +1,7 @@
-import type { NostrEvent } from '../shared/events/event.ts';
 import type { Fact } from '../shared/events/facts.ts';
 import { readEvents } from '../shared/events/read.ts';
-import { isObject } from '../shared/json.ts';
+import type { NostrEvent } from '../shared/nostr/event.ts';
+import { isObject } from '../shared/values/json.ts';
 import { BadInput, given } from './failure.ts';
 import { readJsonFile, writePrivate } from './files.ts';
 

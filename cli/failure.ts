@@ -1,4 +1,4 @@
-import type { Result } from '../shared/result.ts';
+import type { Result } from '../shared/values/result.ts';
 
 /** Ends a command with a message that says what to do. Exit 1: refused, or failed. */
 export class Failure extends Error {

@@ -1,8 +1,8 @@
 import * as fs from 'node:fs';
 import { dirname } from 'node:path';
 import type * as z from 'zod';
-import { isObject, parseJsonFile } from '../shared/json.ts';
-import { check } from '../shared/schema.ts';
+import { isObject, parseJsonFile } from '../shared/values/json.ts';
+import { check } from '../shared/values/schema.ts';
 import { BadInput, errorCode, Failure, given } from './failure.ts';
 
 const MAX_FILE_BYTES = 64 * 1024 * 1024;

@@ -2,8 +2,8 @@
 import { join } from 'node:path';
 import { Command, CommanderError, Option } from 'commander';
 import * as z from 'zod';
-import { messageOf } from '../shared/result.ts';
-import { asciiJson, printable } from '../shared/text.ts';
+import { messageOf } from '../shared/values/result.ts';
+import { asciiJson, printable } from '../shared/values/text.ts';
 import { addAttest } from './commands/attest.ts';
 import { addCall } from './commands/call.ts';
 import { addDelegate } from './commands/delegate.ts';

@@ -1,8 +1,8 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import type * as z from 'zod';
 import { parseRelayUrl } from '../shared/relays/url.ts';
-import { fail, ok, type Result } from '../shared/result.ts';
-import { check, label } from '../shared/schema.ts';
+import { fail, ok, type Result } from '../shared/values/result.ts';
+import { check, label } from '../shared/values/schema.ts';
 
 type Parser<T> = (typed: string) => Result<T>;
 

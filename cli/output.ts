@@ -1,4 +1,4 @@
-import { asciiJson, printable } from '../shared/text.ts';
+import { asciiJson, printable } from '../shared/values/text.ts';
 
 /** Results go to standard output, all else to standard error. Nothing that it prints can act on a terminal. */
 export class Output {

@@ -1,8 +1,8 @@
 import { parseEnv } from 'node:util';
 import { Option } from 'commander';
-import { decodeFile } from '../shared/json.ts';
 import { type Policy, readPolicyFile } from '../shared/policy/policy.ts';
 import { readSecrets } from '../shared/policy/secrets.ts';
+import { decodeFile } from '../shared/values/json.ts';
 import { given } from './failure.ts';
 import { readBytes } from './files.ts';
 

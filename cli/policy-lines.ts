@@ -1,5 +1,5 @@
-import type { Identity } from '../shared/identity/identity.ts';
-import { toNpub } from '../shared/identity/keys.ts';
+import type { Identity } from '../shared/events/identity.ts';
+import { toNpub } from '../shared/nostr/keys.ts';
 
 /** What a service puts in its policy to trust this key as an operator. */
 export function policyFor({ event, nextKeyHash = '' }: Identity): {

@@ -1,11 +1,11 @@
 import { rmSync } from 'node:fs';
 import { postEvents } from '../shared/client/gateway.ts';
-import { addressOf } from '../shared/events/address.ts';
-import { KIND, type NostrEvent } from '../shared/events/event.ts';
+import { addressOf } from '../shared/nostr/address.ts';
+import { KIND, type NostrEvent } from '../shared/nostr/event.ts';
 import { chunks } from '../shared/relays/paging.ts';
 import { publishEvents, type RelayAnswer } from '../shared/relays/publish.ts';
-import { messageOf } from '../shared/result.ts';
-import { unixNow } from '../shared/time.ts';
+import { messageOf } from '../shared/values/result.ts';
+import { unixNow } from '../shared/values/time.ts';
 import { Failure } from './failure.ts';
 import { type Account, JOURNAL_FILE } from './home/account.ts';
 import type { Log } from './home/log.ts';

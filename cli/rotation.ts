@@ -1,8 +1,8 @@
-import { buildAttestation, buildDelegation, buildIdentity } from '../shared/builders.ts';
-import { parseAddress } from '../shared/events/address.ts';
-import { KIND, nextCreatedAt, type NostrEvent, tagValue } from '../shared/events/event.ts';
-import type { Identity } from '../shared/identity/identity.ts';
-import { commitmentTo, publicKeyOf } from '../shared/identity/keys.ts';
+import { buildAttestation, buildDelegation, buildIdentity } from '../shared/events/builders.ts';
+import type { Identity } from '../shared/events/identity.ts';
+import { parseAddress } from '../shared/nostr/address.ts';
+import { KIND, nextCreatedAt, type NostrEvent, tagValue } from '../shared/nostr/event.ts';
+import { commitmentTo, publicKeyOf } from '../shared/nostr/keys.ts';
 import type { Log } from './home/log.ts';
 
 export interface Rotation {

@@ -1,4 +1,7 @@
-import type { DirectoryApi } from './directory.ts';
+import type { AgentQuery } from '../shared/discovery/agents.ts';
+import type { Discovery } from '../shared/relays/discovery.ts';
+import type { Denial } from '../shared/values/codes.ts';
+import type { Result } from '../shared/values/result.ts';
 import type { MeterApi } from './meter.ts';
 import type { MirrorApi } from './mirror/api.ts';
 
@@ -11,6 +14,10 @@ export type Remote<T> = {
 
 export interface Namespace<T> {
   getByName(name: string): Remote<T>;
+}
+
+export interface DirectoryApi {
+  find(query: AgentQuery): Promise<Result<Discovery, Denial>>;
 }
 
 export interface Objects {

@@ -1,23 +1,19 @@
 import { bytesToHex } from '@noble/hashes/utils.js';
 import { DurableObject } from 'cloudflare:workers';
 import { LRUCache } from 'lru-cache';
-import { type Denial, deny } from '../shared/codes.ts';
+import type { AgentQuery } from '../shared/discovery/agents.ts';
 import type { Fact } from '../shared/events/facts.ts';
 import { restoreEvent } from '../shared/events/read.ts';
-import { type SignatureCheck, verifySignature } from '../shared/events/schnorr.ts';
-import type { AgentQuery } from '../shared/identity/agents.ts';
+import { type SignatureCheck, verifySignature } from '../shared/nostr/schnorr.ts';
 import type { Policy } from '../shared/policy/policy.ts';
-import { RateLimiter } from '../shared/rate.ts';
 import { type Discovery, surveyAgents } from '../shared/relays/discovery.ts';
 import { Survey } from '../shared/relays/survey.ts';
-import { fail, ok, type Result } from '../shared/result.ts';
-import { unixNow } from '../shared/time.ts';
-import type { Objects } from './bindings.ts';
+import { type Denial, deny } from '../shared/values/codes.ts';
+import { RateLimiter } from '../shared/values/rate.ts';
+import { fail, ok, type Result } from '../shared/values/result.ts';
+import { unixNow } from '../shared/values/time.ts';
+import type { DirectoryApi, Objects } from './bindings.ts';
 import { GUEST_MIRRORS } from './names.ts';
-
-export interface DirectoryApi {
-  find(query: AgentQuery): Promise<Result<Discovery, Denial>>;
-}
 
 type Found = Result<Discovery, Denial>;
 

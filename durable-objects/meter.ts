@@ -1,5 +1,5 @@
 import { DurableObject } from 'cloudflare:workers';
-import { unixNow } from '../shared/time.ts';
+import { unixNow } from '../shared/values/time.ts';
 import { migrate } from './migrate.ts';
 
 /** A count that is forgotten at `until`, in Unix seconds. */

@@ -1,5 +1,5 @@
 import { sha256 } from '@noble/hashes/sha2.js';
-import { utf8 } from '../shared/encoding.ts';
+import { utf8 } from '../shared/values/encoding.ts';
 
 // Object names decide where state lives, so they and the shard counts are part of the stored format.
 const METER_SHARDS = 64;

@@ -9,25 +9,26 @@ export { type NwcOptions, NwcWallet } from './lightning/nwc.ts';
 export type { PaymentState, Wallet } from './lightning/wallet.ts';
 
 // For services.
-export type { DescribedRequest } from './api.ts';
+export type { DescribedRequest } from './api/calls.ts';
 export { expressGuard } from './client/express.ts';
 export { guard, type GuardOptions, honoGuard, ittyGuard } from './client/middleware.ts';
 export { Verifier, type VerifierOptions } from './client/verifier.ts';
-export { type Code, STATUS, type Warning } from './codes.ts';
-export { type Decision, type Evidence, type Hop, refusalResponse } from './decision.ts';
+export { type Code, STATUS, type Warning } from './values/codes.ts';
+export { type Decision, type Evidence, type Hop, refusalResponse } from './decisions/decision.ts';
 export type { PolicyInput } from './policy/schema.ts';
 
 // Keys and events.
-export type { EventReport } from './api.ts';
-export { buildAttestation, buildDelegation, buildIdentity, buildRevocation } from './builders.ts';
+export type { EventReport } from './api/calls.ts';
+export { buildAttestation, buildDelegation, buildIdentity, buildRevocation } from './events/builders.ts';
 export { type GatewayOptions, postEvents } from './client/gateway.ts';
-export type { DelegationInput, RevocationInput } from './delegation/delegation.ts';
-export type { Need, Scope } from './delegation/scope.ts';
-export { type Address, addressOf } from './events/address.ts';
-export { KIND, type NostrEvent } from './events/event.ts';
+export type { DelegationInput, RevocationInput } from './events/delegation.ts';
+export type { Need } from './delegation/scope.ts';
+export type { Scope } from './events/scope.ts';
+export { type Address, addressOf } from './nostr/address.ts';
+export { KIND, type NostrEvent } from './nostr/event.ts';
 export type { Fact } from './events/facts.ts';
 export { readEvent } from './events/read.ts';
-export type { IdentityInput } from './identity/identity.ts';
+export type { IdentityInput } from './events/identity.ts';
 export {
   commitmentTo,
   generateSecretKey,
@@ -35,15 +36,15 @@ export {
   parseSecretKey,
   publicKeyOf,
   toNpub,
-} from './identity/keys.ts';
+} from './nostr/keys.ts';
 export { publishEvents, type RelayAnswer } from './relays/publish.ts';
-export type { Result } from './result.ts';
-export { unixNow } from './time.ts';
-export type { AttestationInput } from './trust/attestation.ts';
+export type { Result } from './values/result.ts';
+export { unixNow } from './values/time.ts';
+export type { AttestationInput } from './events/attestation.ts';
 
 // Verification, trust and discovery with no gateway.
-export { type ChainInput, verifyChain } from './delegation/offline.ts';
-export type { Agent } from './identity/agents.ts';
+export { type ChainInput, verifyChain } from './decisions/offline.ts';
+export type { Agent } from './discovery/agents.ts';
 export { discover, type DiscoverQuery, type Discovery, trustFromRelays } from './relays/discovery.ts';
 export type { Trust } from './trust/network.ts';
 export { trustFromEvents, type TrustQuery } from './trust/offline.ts';

@@ -1,6 +1,4 @@
 import { bytesToHex, hexToBytes, randomBytes } from '@noble/hashes/utils.js';
-import { hashOfHex } from '../../shared/encoding.ts';
-import { signDigest, verifySignature } from '../../shared/events/schnorr.ts';
 import { tableFor } from '../../shared/identity/repeat-callers.ts';
 import { EMPTY_BODY_HASH, readCaller } from '../../shared/identity/signed-request.ts';
 import {
@@ -15,7 +13,9 @@ import {
 import { caveatsFor, type Offer } from '../../shared/l402/caveats.ts';
 import { checkUse, openCredential, parseCredential } from '../../shared/l402/credential.ts';
 import { boundIdentifier } from '../../shared/l402/identifier.ts';
-import { unwrap } from '../../shared/result.ts';
+import { signDigest, verifySignature } from '../../shared/nostr/schnorr.ts';
+import { hashOfHex } from '../../shared/values/encoding.ts';
+import { unwrap } from '../../shared/values/result.ts';
 import { Actor, chainOf, NEED, someKey } from '../../test/support/story.ts';
 import { type Case, sample } from '../timing.ts';
 import { plainCheck } from './baseline.ts';

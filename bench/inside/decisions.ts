@@ -1,10 +1,10 @@
 import { hexToBytes } from '@noble/hashes/utils.js';
 import policyFile from '../../policy.json';
-import { verifyCallSchema } from '../../shared/api.ts';
+import { verifyCallSchema } from '../../shared/api/calls.ts';
 import { signRequest } from '../../shared/index.ts';
 import { readPolicyFile } from '../../shared/policy/policy.ts';
-import { unwrap } from '../../shared/result.ts';
-import { check } from '../../shared/schema.ts';
+import { unwrap } from '../../shared/values/result.ts';
+import { check } from '../../shared/values/schema.ts';
 import { decide } from '../../workers/gateway/decide/decide.ts';
 import { type Call, Isolate } from '../../workers/gateway/isolate.ts';
 import { describedRequest } from '../../workers/gateway/routes/verify.ts';

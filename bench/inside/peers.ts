@@ -1,5 +1,5 @@
-import { ed25519, Verifier } from '@ucanto/principal';
 import { delegate, Delegation } from '@ucanto/core';
+import { ed25519, Verifier } from '@ucanto/principal';
 import { access, capability, Schema } from '@ucanto/validator';
 import * as biscuit from '../../node_modules/@biscuit-auth/biscuit-wasm/module/biscuit_bg.js';
 import { EMPTY_BODY_HASH, readCaller } from '../../shared/identity/signed-request.ts';

@@ -1,10 +1,10 @@
 import type { Command } from 'commander';
-import { buildAttestation } from '../../shared/builders.ts';
-import { nextCreatedAt } from '../../shared/events/event.ts';
-import { currentIdentity } from '../../shared/identity/agents.ts';
-import { toNpub } from '../../shared/identity/keys.ts';
+import { currentIdentity } from '../../shared/discovery/agents.ts';
+import { buildAttestation } from '../../shared/events/builders.ts';
+import { nextCreatedAt } from '../../shared/nostr/event.ts';
+import { toNpub } from '../../shared/nostr/keys.ts';
 import { findLineages } from '../../shared/relays/lookups.ts';
-import { unixNow } from '../../shared/time.ts';
+import { unixNow } from '../../shared/values/time.ts';
 import { Failure } from '../failure.ts';
 import { Invocation } from '../invocation.ts';
 import { examples, gatewayOption, numberIn, one, parseLabel, relayOption } from '../options.ts';

@@ -1,24 +1,20 @@
 import type { Command } from 'commander';
-import { buildDelegation } from '../../shared/builders.ts';
-import {
-  type DelegationInput,
-  delegationId,
-  delegationTemplate,
-} from '../../shared/delegation/delegation.ts';
 import { basisOf } from '../../shared/delegation/evidence.ts';
 import { type Ceiling, ceilingOf, checkTerms } from '../../shared/delegation/invariants.ts';
 import { describeScope } from '../../shared/delegation/scope.ts';
 import { chainsTo } from '../../shared/delegation/standing.ts';
-import type { Address } from '../../shared/events/address.ts';
-import { KIND } from '../../shared/events/event.ts';
+import { buildDelegation } from '../../shared/events/builders.ts';
+import { type DelegationInput, delegationId, delegationTemplate } from '../../shared/events/delegation.ts';
+import type { Identity } from '../../shared/events/identity.ts';
 import { readDraft } from '../../shared/events/read.ts';
-import type { View } from '../../shared/events/view.ts';
-import type { Identity } from '../../shared/identity/identity.ts';
-import { toNpub } from '../../shared/identity/keys.ts';
-import { MAX_HOPS } from '../../shared/limits.ts';
+import type { View } from '../../shared/identity/view.ts';
+import type { Address } from '../../shared/nostr/address.ts';
+import { KIND } from '../../shared/nostr/event.ts';
+import { toNpub } from '../../shared/nostr/keys.ts';
 import { findChains } from '../../shared/relays/lookups.ts';
-import { text } from '../../shared/schema.ts';
-import { isoTime, unixNow } from '../../shared/time.ts';
+import { MAX_HOPS } from '../../shared/values/limits.ts';
+import { text } from '../../shared/values/schema.ts';
+import { isoTime, unixNow } from '../../shared/values/time.ts';
 import { writeEventFile } from '../event-files.ts';
 import { Failure, given } from '../failure.ts';
 import type { Log } from '../home/log.ts';

@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
-import type { Agent } from '../../shared/identity/agents.ts';
-import { toNpub } from '../../shared/identity/keys.ts';
+import type { Agent } from '../../shared/discovery/agents.ts';
+import { toNpub } from '../../shared/nostr/keys.ts';
 import { discover } from '../../shared/relays/discovery.ts';
-import { ok } from '../../shared/result.ts';
+import { ok } from '../../shared/values/result.ts';
 import { Invocation } from '../invocation.ts';
 import { eventsOption, examples, listed, one, parseLabel, relayOption } from '../options.ts';
 

@@ -1,20 +1,20 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
-import { buildIdentity } from '../../shared/builders.ts';
-import { nextCreatedAt } from '../../shared/events/event.ts';
-import type { Identity, IdentityInput } from '../../shared/identity/identity.ts';
+import { buildIdentity } from '../../shared/events/builders.ts';
+import type { Identity, IdentityInput } from '../../shared/events/identity.ts';
+import { nextCreatedAt } from '../../shared/nostr/event.ts';
 import {
   commitmentTo,
   generateSecretKey,
   parseSecretKey,
   publicKeyOf,
   toNpub,
-} from '../../shared/identity/keys.ts';
-import { decodeFile } from '../../shared/json.ts';
+} from '../../shared/nostr/keys.ts';
 import { relayName } from '../../shared/relays/url.ts';
-import { fail, ok, type Result } from '../../shared/result.ts';
-import { isoTime, unixNow } from '../../shared/time.ts';
+import { decodeFile } from '../../shared/values/json.ts';
+import { fail, ok, type Result } from '../../shared/values/result.ts';
+import { isoTime, unixNow } from '../../shared/values/time.ts';
 import { BadInput, Failure, given } from '../failure.ts';
 import { readBytes } from '../files.ts';
 import type { Account } from '../home/account.ts';

@@ -1,10 +1,10 @@
 import type { Command } from 'commander';
 import { describeScope } from '../../shared/delegation/scope.ts';
-import { type Branch, delegationTree, MAX_TREE_SIZE } from '../../shared/delegation/tree.ts';
-import { toNpub } from '../../shared/identity/keys.ts';
+import { type Branch, delegationTree, MAX_TREE_SIZE } from '../../shared/discovery/tree.ts';
+import { toNpub } from '../../shared/nostr/keys.ts';
 import { findChains, findDelegationsFrom } from '../../shared/relays/lookups.ts';
-import { short } from '../../shared/text.ts';
-import { isoTime, unixNow } from '../../shared/time.ts';
+import { short } from '../../shared/values/text.ts';
+import { isoTime, unixNow } from '../../shared/values/time.ts';
 import { Invocation } from '../invocation.ts';
 import { eventsOption, examples, relayOption } from '../options.ts';
 

@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { relayName } from '../../shared/relays/url.ts';
-import { ok } from '../../shared/result.ts';
+import { ok } from '../../shared/values/result.ts';
 import { BadInput, Failure } from '../failure.ts';
 import { Invocation } from '../invocation.ts';
 import { examples, gatewayOption, listed, relayOption } from '../options.ts';

@@ -1,9 +1,9 @@
 import { type Command, Option } from 'commander';
-import { buildRevocation } from '../../shared/builders.ts';
-import { REVOCATION_REASONS, type RevocationReason } from '../../shared/delegation/delegation.ts';
-import { nextCreatedAt } from '../../shared/events/event.ts';
-import { parsePublicKey } from '../../shared/identity/keys.ts';
-import { unixNow } from '../../shared/time.ts';
+import { buildRevocation } from '../../shared/events/builders.ts';
+import { REVOCATION_REASONS, type RevocationReason } from '../../shared/events/delegation.ts';
+import { nextCreatedAt } from '../../shared/nostr/event.ts';
+import { parsePublicKey } from '../../shared/nostr/keys.ts';
+import { unixNow } from '../../shared/values/time.ts';
 import { Failure } from '../failure.ts';
 import type { Log } from '../home/log.ts';
 import { Invocation } from '../invocation.ts';

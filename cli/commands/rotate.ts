@@ -1,8 +1,8 @@
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
-import { KIND } from '../../shared/events/event.ts';
-import { commitmentTo, generateSecretKey, toNpub } from '../../shared/identity/keys.ts';
-import { unixNow } from '../../shared/time.ts';
+import { KIND } from '../../shared/nostr/event.ts';
+import { commitmentTo, generateSecretKey, toNpub } from '../../shared/nostr/keys.ts';
+import { unixNow } from '../../shared/values/time.ts';
 import { Failure } from '../failure.ts';
 import { type Account, type Journal, JOURNAL_FILE } from '../home/account.ts';
 import { KEY_FILE, seal, SUCCESSOR_FILE, unseal } from '../home/key-file.ts';

@@ -1,9 +1,9 @@
 import type { Command } from 'commander';
-import { MAX_TRUST_DEPTH } from '../../shared/limits.ts';
 import { trustFromRelays } from '../../shared/relays/discovery.ts';
-import { ok } from '../../shared/result.ts';
-import { short } from '../../shared/text.ts';
 import type { TrustSettings } from '../../shared/trust/settings.ts';
+import { MAX_TRUST_DEPTH } from '../../shared/values/limits.ts';
+import { ok } from '../../shared/values/result.ts';
+import { short } from '../../shared/values/text.ts';
 import { Invocation } from '../invocation.ts';
 import { eventsOption, examples, listed, numberIn, one, parseLabel, relayOption } from '../options.ts';
 

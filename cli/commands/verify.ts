@@ -1,10 +1,10 @@
 import type { Command } from 'commander';
-import type { Hop } from '../../shared/decision.ts';
-import { chainInputSchema, decideOffline } from '../../shared/delegation/offline.ts';
+import type { Hop } from '../../shared/decisions/decision.ts';
+import { chainInputSchema, decideOffline } from '../../shared/decisions/offline.ts';
 import { describeScope } from '../../shared/delegation/scope.ts';
-import { check } from '../../shared/schema.ts';
-import { short } from '../../shared/text.ts';
-import { isoTime, unixNow } from '../../shared/time.ts';
+import { check } from '../../shared/values/schema.ts';
+import { short } from '../../shared/values/text.ts';
+import { isoTime, unixNow } from '../../shared/values/time.ts';
 import { given } from '../failure.ts';
 import { readJsonFile } from '../files.ts';
 import { Invocation } from '../invocation.ts';

@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import * as z from 'zod';
-import { eventSchema } from '../../shared/events/event.ts';
-import type { Identity } from '../../shared/identity/identity.ts';
-import { hex32 } from '../../shared/schema.ts';
+import type { Identity } from '../../shared/events/identity.ts';
+import { eventSchema } from '../../shared/nostr/event.ts';
+import { hex32 } from '../../shared/values/schema.ts';
 import { Failure } from '../failure.ts';
 import { Format } from '../files.ts';
 import { KEY_FILE, sealedSchema, successorSchema, unseal } from './key-file.ts';

@@ -1,8 +1,8 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
-import { IDENTITY_D } from '../../shared/identity/identity.ts';
-import { parsePublicKey } from '../../shared/identity/keys.ts';
+import { IDENTITY_D } from '../../shared/events/identity.ts';
+import { parsePublicKey } from '../../shared/nostr/keys.ts';
 import { BadInput } from '../failure.ts';
 import { Account } from './account.ts';
 import { withLock } from './lock.ts';

@@ -1,8 +1,8 @@
 import { decrypt, encrypt } from 'nostr-tools/nip49';
 import * as z from 'zod';
-import { eventSchema } from '../../shared/events/event.ts';
-import { publicKeyOf } from '../../shared/identity/keys.ts';
-import { hex32 } from '../../shared/schema.ts';
+import { eventSchema } from '../../shared/nostr/event.ts';
+import { publicKeyOf } from '../../shared/nostr/keys.ts';
+import { hex32 } from '../../shared/values/schema.ts';
 import { Failure } from '../failure.ts';
 import { Format } from '../files.ts';
 

@@ -1,10 +1,10 @@
 import * as z from 'zod';
-import type { Delegation } from '../../shared/delegation/delegation.ts';
-import { eventSchema, type NostrEvent, winnerOf } from '../../shared/events/event.ts';
+import type { Attestation } from '../../shared/events/attestation.ts';
+import type { Delegation } from '../../shared/events/delegation.ts';
 import { type Fact, type FactOf, only } from '../../shared/events/facts.ts';
+import type { Identity } from '../../shared/events/identity.ts';
 import { restoreEvent } from '../../shared/events/read.ts';
-import type { Identity } from '../../shared/identity/identity.ts';
-import type { Attestation } from '../../shared/trust/attestation.ts';
+import { eventSchema, type NostrEvent, winnerOf } from '../../shared/nostr/event.ts';
 import { Format } from '../files.ts';
 
 const logSchema = z.object({

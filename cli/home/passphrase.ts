@@ -1,6 +1,6 @@
 import { createInterface } from 'node:readline/promises';
 import { Writable } from 'node:stream';
-import { decodeFile } from '../../shared/json.ts';
+import { decodeFile } from '../../shared/values/json.ts';
 import { BadInput, given } from '../failure.ts';
 import { readBytes } from '../files.ts';
 

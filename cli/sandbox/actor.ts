@@ -1,13 +1,18 @@
-import { buildAttestation, buildDelegation, buildIdentity, buildRevocation } from '../../shared/builders.ts';
-import type { DelegationInput } from '../../shared/delegation/delegation.ts';
-import type { Scope } from '../../shared/delegation/scope.ts';
-import { addressOf } from '../../shared/events/address.ts';
-import { nextCreatedAt, type NostrEvent } from '../../shared/events/event.ts';
+import type { AttestationInput } from '../../shared/events/attestation.ts';
+import {
+  buildAttestation,
+  buildDelegation,
+  buildIdentity,
+  buildRevocation,
+} from '../../shared/events/builders.ts';
+import type { DelegationInput } from '../../shared/events/delegation.ts';
+import type { IdentityInput } from '../../shared/events/identity.ts';
 import { restoreEvent } from '../../shared/events/read.ts';
-import type { IdentityInput } from '../../shared/identity/identity.ts';
-import { commitmentTo, generateSecretKey, publicKeyOf } from '../../shared/identity/keys.ts';
-import { unixNow } from '../../shared/time.ts';
-import type { AttestationInput } from '../../shared/trust/attestation.ts';
+import type { Scope } from '../../shared/events/scope.ts';
+import { addressOf } from '../../shared/nostr/address.ts';
+import { nextCreatedAt, type NostrEvent } from '../../shared/nostr/event.ts';
+import { commitmentTo, generateSecretKey, publicKeyOf } from '../../shared/nostr/keys.ts';
+import { unixNow } from '../../shared/values/time.ts';
 
 /** A character of the sandbox's story, or of a test's: a key in memory, with its committed successor. */
 export class Actor {

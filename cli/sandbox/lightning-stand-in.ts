@@ -3,10 +3,10 @@ import { json } from 'node:stream/consumers';
 import { secp256k1 } from '@noble/curves/secp256k1.js';
 import { bytesToHex, hexToBytes, randomBytes } from '@noble/hashes/utils.js';
 import { base64, base64url } from '@scure/base';
-import { hashOfHex } from '../../shared/encoding.ts';
-import { isObject } from '../../shared/json.ts';
 import { readInvoice } from '../../shared/l402/invoice.ts';
-import { unixNow } from '../../shared/time.ts';
+import { hashOfHex } from '../../shared/values/encoding.ts';
+import { isObject } from '../../shared/values/json.ts';
+import { unixNow } from '../../shared/values/time.ts';
 import { listen, type Listening, sendJson } from './loopback.ts';
 import { standInInvoice } from './stand-in-invoice.ts';
 

@@ -1,4 +1,4 @@
-import { messageOf } from '../../shared/result.ts';
+import { messageOf } from '../../shared/values/result.ts';
 import { stopOnSignal } from '../local/signals.ts';
 import { setStage } from './stage.ts';
 import { Story } from './story.ts';

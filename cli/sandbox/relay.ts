@@ -7,9 +7,9 @@ import {
 import { NostrRelay } from '@nostr-relay/core';
 import { type Filter, matchFilter } from 'nostr-tools/filter';
 import { WebSocketServer } from 'ws';
-import { addressOf, formatAddress } from '../../shared/events/address.ts';
-import { KIND, tagValues, winnerFirst } from '../../shared/events/event.ts';
-import { tryJson } from '../../shared/json.ts';
+import { addressOf, formatAddress } from '../../shared/nostr/address.ts';
+import { KIND, tagValues, winnerFirst } from '../../shared/nostr/event.ts';
+import { tryJson } from '../../shared/values/json.ts';
 import { listen, type Listening } from './loopback.ts';
 
 const slotOf = (event: Event): string => (event.kind >= 10_000 ? formatAddress(addressOf(event)) : event.id);

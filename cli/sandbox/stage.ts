@@ -1,8 +1,8 @@
 import { bytesToHex, randomBytes } from '@noble/hashes/utils.js';
-import type { DescribedRequest } from '../../shared/api.ts';
-import { utf8 } from '../../shared/encoding.ts';
+import type { DescribedRequest } from '../../shared/api/calls.ts';
 import { signRequest } from '../../shared/identity/signed-request.ts';
 import type { PolicyInput } from '../../shared/policy/schema.ts';
+import { utf8 } from '../../shared/values/encoding.ts';
 import { startWorkers } from '../local/workers.ts';
 import { Actor } from './actor.ts';
 import { LightningStandIn } from './lightning-stand-in.ts';

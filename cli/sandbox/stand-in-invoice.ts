@@ -1,8 +1,8 @@
 import { secp256k1 } from '@noble/curves/secp256k1.js';
 import { concatBytes, hexToBytes, randomBytes } from '@noble/hashes/utils.js';
 import { bech32 } from '@scure/base';
-import { utf8 } from '../../shared/encoding.ts';
 import { type Network, NETWORKS } from '../../shared/l402/invoice.ts';
+import { utf8 } from '../../shared/values/encoding.ts';
 
 export interface InvoiceTerms {
   /** Without it, the payer chooses. */

@@ -1,12 +1,12 @@
-import { agentsAnswerSchema } from '../../shared/api.ts';
+import { agentsAnswerSchema } from '../../shared/api/calls.ts';
 import { agentFetch } from '../../shared/client/agent-fetch.ts';
 import { Verifier } from '../../shared/client/verifier.ts';
-import type { Code } from '../../shared/codes.ts';
-import type { NostrEvent } from '../../shared/events/event.ts';
 import { Lnd } from '../../shared/lightning/lnd.ts';
+import type { NostrEvent } from '../../shared/nostr/event.ts';
 import { publishEvents } from '../../shared/relays/publish.ts';
-import { short } from '../../shared/text.ts';
-import { unixNow } from '../../shared/time.ts';
+import type { Code } from '../../shared/values/codes.ts';
+import { short } from '../../shared/values/text.ts';
+import { unixNow } from '../../shared/values/time.ts';
 import { Actor } from './actor.ts';
 import type { Stage } from './stage.ts';
 

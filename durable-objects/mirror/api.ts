@@ -1,12 +1,12 @@
 import * as z from 'zod';
-import { type Denial, deny } from '../../shared/codes.ts';
 import type { Need } from '../../shared/delegation/scope.ts';
 import type { Standing } from '../../shared/delegation/standing.ts';
-import { treeSchema } from '../../shared/delegation/tree.ts';
-import type { NostrEvent } from '../../shared/events/event.ts';
-import type { Result } from '../../shared/result.ts';
+import { treeSchema } from '../../shared/discovery/tree.ts';
+import type { NostrEvent } from '../../shared/nostr/event.ts';
 import type { Trust } from '../../shared/trust/network.ts';
 import type { TrustSettings } from '../../shared/trust/settings.ts';
+import { type Denial, deny } from '../../shared/values/codes.ts';
+import type { Result } from '../../shared/values/result.ts';
 
 /** What became of an event. The first two mean that it is stored. */
 export type Fate = 'kept' | 'known' | 'superseded' | 'over_quota' | 'unrelated' | 'invalid';

@@ -1,5 +1,5 @@
-import { formatAddress } from '../../shared/events/address.ts';
-import { KIND } from '../../shared/events/event.ts';
+import { formatAddress } from '../../shared/nostr/address.ts';
+import { KIND } from '../../shared/nostr/event.ts';
 import { type Filter, type RelayConnection, RelayRefusal } from '../../shared/relays/connection.ts';
 import { chunks, fetchAll, type Sink, tagFilter } from '../../shared/relays/paging.ts';
 import type { Home } from './home.ts';

@@ -1,6 +1,6 @@
-import { type View, viewOf } from '../../shared/events/view.ts';
+import { type View, viewOf } from '../../shared/identity/view.ts';
 import type { Policy } from '../../shared/policy/policy.ts';
-import { unixNow } from '../../shared/time.ts';
+import { unixNow } from '../../shared/values/time.ts';
 import type { Store } from './store.ts';
 import { Turnstile } from './turnstile.ts';
 

@@ -1,4 +1,4 @@
-import { KIND } from '../../shared/events/event.ts';
+import { KIND } from '../../shared/nostr/event.ts';
 import {
   RelayConnection,
   type RelayEvent,
@@ -7,7 +7,7 @@ import {
 } from '../../shared/relays/connection.ts';
 import { FILTER_SIZE } from '../../shared/relays/paging.ts';
 import { relayName } from '../../shared/relays/url.ts';
-import { messageOf } from '../../shared/result.ts';
+import { messageOf } from '../../shared/values/result.ts';
 import type { Fate, RelayState } from './api.ts';
 import { Follower, type Line } from './follower.ts';
 import type { Home } from './home.ts';

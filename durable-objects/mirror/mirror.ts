@@ -1,12 +1,12 @@
 import { DurableObject } from 'cloudflare:workers';
-import type { Denial } from '../../shared/codes.ts';
-import { delegationTree } from '../../shared/delegation/tree.ts';
-import { HEX_32 } from '../../shared/encoding.ts';
-import type { NostrEvent } from '../../shared/events/event.ts';
+import { currentIdentity } from '../../shared/discovery/agents.ts';
+import { delegationTree } from '../../shared/discovery/tree.ts';
 import { restoreEvent } from '../../shared/events/read.ts';
-import { currentIdentity } from '../../shared/identity/agents.ts';
+import type { NostrEvent } from '../../shared/nostr/event.ts';
 import type { Policy } from '../../shared/policy/policy.ts';
-import { fail, ok, type Result } from '../../shared/result.ts';
+import type { Denial } from '../../shared/values/codes.ts';
+import { HEX_32 } from '../../shared/values/encoding.ts';
+import { fail, ok, type Result } from '../../shared/values/result.ts';
 import type { Objects } from '../bindings.ts';
 import { ADMISSIONS } from '../names.ts';
 import {

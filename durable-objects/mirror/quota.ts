@@ -1,9 +1,9 @@
-import type { Delegation } from '../../shared/delegation/delegation.ts';
 import { resolveDelegation } from '../../shared/delegation/resolve.ts';
-import { KIND } from '../../shared/events/event.ts';
+import type { Delegation } from '../../shared/events/delegation.ts';
 import type { Fact } from '../../shared/events/facts.ts';
-import type { View } from '../../shared/events/view.ts';
-import { unixNow } from '../../shared/time.ts';
+import type { View } from '../../shared/identity/view.ts';
+import { KIND } from '../../shared/nostr/event.ts';
+import { unixNow } from '../../shared/values/time.ts';
 import type { Home } from './home.ts';
 import type { Lane, Member } from './reach.ts';
 import { weightOf } from './store.ts';

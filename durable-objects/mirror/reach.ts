@@ -1,6 +1,6 @@
-import { KIND } from '../../shared/events/event.ts';
-import type { View } from '../../shared/events/view.ts';
-import { MAX_HOPS, MAX_LINEAGE } from '../../shared/limits.ts';
+import type { View } from '../../shared/identity/view.ts';
+import { KIND } from '../../shared/nostr/event.ts';
+import { MAX_HOPS, MAX_LINEAGE } from '../../shared/values/limits.ts';
 import type { Home } from './home.ts';
 
 export type Lane = 'authority' | 'trust';

@@ -1,4 +1,3 @@
-import { type Denial, deny } from '../../shared/codes.ts';
 import { basisOf } from '../../shared/delegation/evidence.ts';
 import {
   assess,
@@ -9,11 +8,12 @@ import {
 } from '../../shared/delegation/standing.ts';
 import { type Facts, INDEX, MemoryFacts } from '../../shared/events/facts.ts';
 import { restoreEvent } from '../../shared/events/read.ts';
-import { viewOf } from '../../shared/events/view.ts';
-import { commitmentTo } from '../../shared/identity/keys.ts';
-import { RateLimiter } from '../../shared/rate.ts';
-import { fail, ok, type Result } from '../../shared/result.ts';
-import { unixNow } from '../../shared/time.ts';
+import { viewOf } from '../../shared/identity/view.ts';
+import { commitmentTo } from '../../shared/nostr/keys.ts';
+import { type Denial, deny } from '../../shared/values/codes.ts';
+import { RateLimiter } from '../../shared/values/rate.ts';
+import { fail, ok, type Result } from '../../shared/values/result.ts';
+import { unixNow } from '../../shared/values/time.ts';
 import { type Answer, isStored, type Question, STALE } from './api.ts';
 import type { Member } from './reach.ts';
 import { WAIT_MS } from './sync.ts';

@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache';
-import { KIND, type NostrEvent } from '../../shared/events/event.ts';
 import { type Fact, type Facts, INDEX, indexNames } from '../../shared/events/facts.ts';
 import { restoreEvent } from '../../shared/events/read.ts';
-import { unixNow } from '../../shared/time.ts';
+import { KIND, type NostrEvent } from '../../shared/nostr/event.ts';
+import { unixNow } from '../../shared/values/time.ts';
 import { migrate } from '../migrate.ts';
 
 const FORMAT = [

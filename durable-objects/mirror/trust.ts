@@ -1,11 +1,11 @@
 import { LRUCache } from 'lru-cache';
-import type { Denial } from '../../shared/codes.ts';
-import type { View } from '../../shared/events/view.ts';
-import { fail, ok, type Result } from '../../shared/result.ts';
-import { unixNow } from '../../shared/time.ts';
+import type { View } from '../../shared/identity/view.ts';
 import { type Trust, TrustNetwork } from '../../shared/trust/network.ts';
-import type { MeterApi } from '../meter.ts';
+import type { Denial } from '../../shared/values/codes.ts';
+import { fail, ok, type Result } from '../../shared/values/result.ts';
+import { unixNow } from '../../shared/values/time.ts';
 import type { Remote } from '../bindings.ts';
+import type { MeterApi } from '../meter.ts';
 import { BUSY, STALE, type TrustAnswer, type TrustQuestion } from './api.ts';
 import type { Home } from './home.ts';
 import type { Changes } from './intake.ts';

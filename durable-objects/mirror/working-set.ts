@@ -1,6 +1,6 @@
-import { KIND } from '../../shared/events/event.ts';
 import type { Fact } from '../../shared/events/facts.ts';
 import { readClaim, verifyClaim } from '../../shared/events/read.ts';
+import { KIND } from '../../shared/nostr/event.ts';
 import type { RelayEvent } from '../../shared/relays/connection.ts';
 import type { Fate } from './api.ts';
 import type { Home } from './home.ts';

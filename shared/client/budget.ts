@@ -1,5 +1,5 @@
 import * as z from 'zod';
-import { check } from '../schema.ts';
+import { check } from '../values/schema.ts';
 import { PaymentError } from './payment-error.ts';
 
 const sats = z.number().min(0).max(1e12);

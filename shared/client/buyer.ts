@@ -1,10 +1,10 @@
-import { hashOfHex, HEX_32 } from '../encoding.ts';
 import { type Invoice, type Network, readInvoice } from '../l402/invoice.ts';
 import type { PaymentState, Wallet } from '../lightning/wallet.ts';
-import { CLOCK_SKEW_SECONDS } from '../limits.ts';
-import { messageOf, unwrap } from '../result.ts';
-import { quote } from '../text.ts';
-import { unixNow } from '../time.ts';
+import { hashOfHex, HEX_32 } from '../values/encoding.ts';
+import { CLOCK_SKEW_SECONDS } from '../values/limits.ts';
+import { messageOf, unwrap } from '../values/result.ts';
+import { quote } from '../values/text.ts';
+import { unixNow } from '../values/time.ts';
 import type { Ledger } from './budget.ts';
 import { objectionTo } from './offers.ts';
 import { PaymentError } from './payment-error.ts';

@@ -1,10 +1,10 @@
 import type * as z from 'zod';
-import { type EventReport, eventsAnswerSchema, problemSchema } from '../api.ts';
-import { readBounded } from '../body.ts';
-import { fromUtf8 } from '../encoding.ts';
-import type { NostrEvent } from '../events/event.ts';
-import { tryJson } from '../json.ts';
-import { printable } from '../text.ts';
+import { type EventReport, eventsAnswerSchema, problemSchema } from '../api/calls.ts';
+import { readBounded } from '../http/body.ts';
+import type { NostrEvent } from '../nostr/event.ts';
+import { fromUtf8 } from '../values/encoding.ts';
+import { tryJson } from '../values/json.ts';
+import { printable } from '../values/text.ts';
 
 export interface GatewayOptions {
   /** Such as `https://auth.example.com`. */

@@ -1,9 +1,9 @@
-import { readBounded } from '../body.ts';
-import { type Decision, refusalResponse } from '../decision.ts';
-import { fromUtf8, sha256Hex } from '../encoding.ts';
+import { type Decision, refusalResponse } from '../decisions/decision.ts';
+import { readBounded } from '../http/body.ts';
 import { nip98Token } from '../identity/nip98.ts';
 import { isCredential } from '../l402/headers.ts';
-import { MAX_API_BODY_BYTES } from '../limits.ts';
+import { fromUtf8, sha256Hex } from '../values/encoding.ts';
+import { MAX_API_BODY_BYTES } from '../values/limits.ts';
 import { Verifier, type VerifierOptions } from './verifier.ts';
 
 export interface GuardOptions extends VerifierOptions {

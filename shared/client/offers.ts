@@ -1,10 +1,10 @@
-import { fromUtf8 } from '../encoding.ts';
-import { isObject, tryJson } from '../json.ts';
 import { type CaveatName, numbersOf } from '../l402/caveats.ts';
 import { type Challenge, readToken } from '../l402/headers.ts';
 import { type Network, readInvoice } from '../l402/invoice.ts';
 import { matchPattern, parsePattern, segmentsOf } from '../policy/paths.ts';
-import { fail, ok, type Result } from '../result.ts';
+import { fromUtf8 } from '../values/encoding.ts';
+import { isObject, tryJson } from '../values/json.ts';
+import { fail, ok, type Result } from '../values/result.ts';
 import type { Purchase } from './purchases.ts';
 
 export interface Outgoing {

@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import * as z from 'zod';
-import { isObject, tryJson } from '../json.ts';
-import { hex32 } from '../schema.ts';
+import { isObject, tryJson } from '../values/json.ts';
+import { hex32 } from '../values/schema.ts';
 
 /** Keeps text by origin. A `Map` is one. The text holds preimages, so keep it private, and to one lineage. */
 export interface CredentialStore {

@@ -1,7 +1,7 @@
-import type { DescribedRequest } from '../api.ts';
-import { deny } from '../codes.ts';
-import { type Decision, decisionOf, decisionSchema } from '../decision.ts';
-import { messageOf } from '../result.ts';
+import type { DescribedRequest } from '../api/calls.ts';
+import { type Decision, decisionOf, decisionSchema } from '../decisions/decision.ts';
+import { deny } from '../values/codes.ts';
+import { messageOf } from '../values/result.ts';
 import { callGateway, type GatewayOptions } from './gateway.ts';
 
 export interface VerifierOptions extends GatewayOptions {

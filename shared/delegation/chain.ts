@@ -1,11 +1,11 @@
-import { type Denial, deny } from '../codes.ts';
-import { type Address, formatAddress } from '../events/address.ts';
-import { KIND } from '../events/event.ts';
-import type { View } from '../events/view.ts';
-import type { Identity } from '../identity/identity.ts';
-import { MAX_HOPS } from '../limits.ts';
-import { quote, short } from '../text.ts';
-import type { Delegation } from './delegation.ts';
+import type { Delegation } from '../events/delegation.ts';
+import type { Identity } from '../events/identity.ts';
+import type { View } from '../identity/view.ts';
+import { type Address, formatAddress } from '../nostr/address.ts';
+import { KIND } from '../nostr/event.ts';
+import { type Denial, deny } from '../values/codes.ts';
+import { MAX_HOPS } from '../values/limits.ts';
+import { quote, short } from '../values/text.ts';
 import { type Ceiling, ceilingOf, checkKey, checkTerms, describeHop, lowered } from './invariants.ts';
 import { resolveDelegation, resolveIdentity } from './resolve.ts';
 

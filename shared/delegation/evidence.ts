@@ -1,7 +1,7 @@
-import type { Address } from '../events/address.ts';
 import { type Fact, type Facts, INDEX, only } from '../events/facts.ts';
-import { viewOf } from '../events/view.ts';
 import type { Pins } from '../identity/lineage.ts';
+import { viewOf } from '../identity/view.ts';
+import type { Address } from '../nostr/address.ts';
 import { checkChain } from './chain.ts';
 import { assess } from './standing.ts';
 

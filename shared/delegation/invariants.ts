@@ -1,11 +1,12 @@
-import { type Denial, type DenialCode, deny } from '../codes.ts';
-import type { View } from '../events/view.ts';
-import type { Identity } from '../identity/identity.ts';
-import { CLOCK_SKEW_SECONDS } from '../limits.ts';
-import { quote, quoteAll, short } from '../text.ts';
-import { isoTime } from '../time.ts';
-import type { Delegation } from './delegation.ts';
-import { inherit, type Scope } from './scope.ts';
+import type { Delegation } from '../events/delegation.ts';
+import type { Identity } from '../events/identity.ts';
+import type { Scope } from '../events/scope.ts';
+import type { View } from '../identity/view.ts';
+import { type Denial, type DenialCode, deny } from '../values/codes.ts';
+import { CLOCK_SKEW_SECONDS } from '../values/limits.ts';
+import { quote, quoteAll, short } from '../values/text.ts';
+import { isoTime } from '../values/time.ts';
+import { inherit } from './scope.ts';
 
 /** The most that the next hop may grant. */
 export interface Ceiling {

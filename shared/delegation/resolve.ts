@@ -1,10 +1,10 @@
-import { type Address, formatAddress } from '../events/address.ts';
+import type { Delegation, Revocation } from '../events/delegation.ts';
 import type { Deletion } from '../events/deletion.ts';
-import { winnerOf } from '../events/event.ts';
 import { type Facts, INDEX, only } from '../events/facts.ts';
-import type { View } from '../events/view.ts';
-import type { Identity } from '../identity/identity.ts';
-import type { Delegation, Revocation } from './delegation.ts';
+import type { Identity } from '../events/identity.ts';
+import type { View } from '../identity/view.ts';
+import { type Address, formatAddress } from '../nostr/address.ts';
+import { winnerOf } from '../nostr/event.ts';
 
 export interface Resolved {
   /** The newest version that grants something. A revoked address may have none on record. */

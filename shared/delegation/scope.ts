@@ -1,11 +1,5 @@
-import { quote, quoteAll } from '../text.ts';
-
-/** In an effective scope, an empty list of resources or actions is unrestricted. */
-export interface Scope {
-  readonly capabilities: readonly string[];
-  readonly resources: readonly string[];
-  readonly actions: readonly string[];
-}
+import type { Scope } from '../events/scope.ts';
+import { quote, quoteAll } from '../values/text.ts';
 
 export interface Need {
   readonly capability: string;

@@ -1,14 +1,15 @@
-import { type Denial, deny, type Warning } from '../codes.ts';
-import { type Address, formatAddress } from '../events/address.ts';
-import { winnerFirst } from '../events/event.ts';
 import { INDEX, only } from '../events/facts.ts';
-import type { View } from '../events/view.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { quote, short } from '../text.ts';
+import type { Scope } from '../events/scope.ts';
+import type { View } from '../identity/view.ts';
+import { type Address, formatAddress } from '../nostr/address.ts';
+import { winnerFirst } from '../nostr/event.ts';
+import { type Denial, deny, type Warning } from '../values/codes.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { quote, short } from '../values/text.ts';
 import { type Chain, checkChain } from './chain.ts';
 import { ceilingOf, checkKey } from './invariants.ts';
 import { resolveDelegation, resolveIdentity } from './resolve.ts';
-import { covers, type Need, type Scope, shortfall } from './scope.ts';
+import { covers, type Need, shortfall } from './scope.ts';
 
 export interface Grant {
   readonly scope: Scope;

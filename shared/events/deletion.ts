@@ -1,6 +1,6 @@
-import { HEX_32 } from '../encoding.ts';
-import { parseAddress } from './address.ts';
-import { KIND, type NostrEvent, tagValues } from './event.ts';
+import { parseAddress } from '../nostr/address.ts';
+import { KIND, type NostrEvent, tagValues } from '../nostr/event.ts';
+import { HEX_32 } from '../values/encoding.ts';
 
 /** A NIP-09 request. It has force over its own author's delegations and attestations only. */
 export interface Deletion {

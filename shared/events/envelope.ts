@@ -1,8 +1,8 @@
-import { isObject, tryJson } from '../json.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { asciiJson } from '../text.ts';
-import type { Address } from './address.ts';
-import { type EventTemplate, type NostrEvent, repeatedTag, tagValue } from './event.ts';
+import type { Address } from '../nostr/address.ts';
+import { type EventTemplate, type NostrEvent, repeatedTag, tagValue } from '../nostr/event.ts';
+import { isObject, tryJson } from '../values/json.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { asciiJson } from '../values/text.ts';
 
 /** What kinds 38100 to 38102 have in common. */
 export interface Envelope {

@@ -1,9 +1,9 @@
-import type { Delegation, Revocation } from '../delegation/delegation.ts';
-import type { Identity } from '../identity/identity.ts';
-import { commitmentTo } from '../identity/keys.ts';
-import type { Attestation } from '../trust/attestation.ts';
-import { type Address, formatAddress } from './address.ts';
+import { type Address, formatAddress } from '../nostr/address.ts';
+import { commitmentTo } from '../nostr/keys.ts';
+import type { Attestation } from './attestation.ts';
+import type { Delegation, Revocation } from './delegation.ts';
 import type { Deletion } from './deletion.ts';
+import type { Identity } from './identity.ts';
 
 /** A parsed event whose id and signatures are right. */
 export type Fact = Identity | Delegation | Revocation | Attestation | Deletion;

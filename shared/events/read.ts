@@ -1,16 +1,23 @@
-import { parseDelegation } from '../delegation/delegation.ts';
-import { utf8 } from '../encoding.ts';
-import { checkRotationProof, parseIdentity } from '../identity/identity.ts';
-import { isObject } from '../json.ts';
-import * as limits from '../limits.ts';
-import { fail, ok, type Result, unwrap } from '../result.ts';
-import { check } from '../schema.ts';
-import { parseAttestation } from '../trust/attestation.ts';
+import {
+  checkSeal,
+  eventId,
+  eventSchema,
+  type EventTemplate,
+  KIND,
+  type NostrEvent,
+} from '../nostr/event.ts';
+import { type SignatureCheck, verifySignature } from '../nostr/schnorr.ts';
+import { utf8 } from '../values/encoding.ts';
+import { isObject } from '../values/json.ts';
+import * as limits from '../values/limits.ts';
+import { fail, ok, type Result, unwrap } from '../values/result.ts';
+import { check } from '../values/schema.ts';
+import { parseAttestation } from './attestation.ts';
+import { parseDelegation } from './delegation.ts';
 import { parseDeletion } from './deletion.ts';
 import { openEnvelope } from './envelope.ts';
-import { checkSeal, eventId, eventSchema, type EventTemplate, KIND, type NostrEvent } from './event.ts';
 import type { Fact } from './facts.ts';
-import { type SignatureCheck, verifySignature } from './schnorr.ts';
+import { checkRotationProof, parseIdentity } from './identity.ts';
 
 /** An event of the right shape whose signatures are unchecked. It serves to decide whether to check them. */
 export interface Claim {

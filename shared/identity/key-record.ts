@@ -1,6 +1,6 @@
-import { winnerOf } from '../events/event.ts';
-import { GRACE_SECONDS } from '../limits.ts';
-import type { Identity } from './identity.ts';
+import type { Identity } from '../events/identity.ts';
+import { winnerOf } from '../nostr/event.ts';
+import { GRACE_SECONDS } from '../values/limits.ts';
 
 /** The versions of a key's identity that decide its fate. Later ones cannot undo them. */
 export interface KeyRecord {

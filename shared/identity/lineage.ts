@@ -1,9 +1,9 @@
 import { type Facts, INDEX, only } from '../events/facts.ts';
-import { MAX_LINEAGE } from '../limits.ts';
-import type { Clock } from '../time.ts';
-import type { Identity } from './identity.ts';
+import type { Identity } from '../events/identity.ts';
+import { commitmentTo } from '../nostr/keys.ts';
+import { MAX_LINEAGE } from '../values/limits.ts';
+import type { Clock } from '../values/time.ts';
 import { handoverTime, type KeyRecord, keyRecord, selfRetirementTime } from './key-record.ts';
-import { commitmentTo } from './keys.ts';
 
 /** Public key to `next_key_hash`, both in hex. */
 export type Pins = Readonly<Record<string, string>>;

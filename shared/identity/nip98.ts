@@ -1,11 +1,11 @@
 import { bytesToHex } from '@noble/hashes/utils.js';
-import { type Denial, deny } from '../codes.ts';
-import { fromBase64, fromUtf8 } from '../encoding.ts';
-import { checkSeal, eventSchema, repeatedTag, tagValue } from '../events/event.ts';
-import type { SignatureCheck } from '../events/schnorr.ts';
-import { tryJson } from '../json.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { check } from '../schema.ts';
+import { checkSeal, eventSchema, repeatedTag, tagValue } from '../nostr/event.ts';
+import type { SignatureCheck } from '../nostr/schnorr.ts';
+import { type Denial, deny } from '../values/codes.ts';
+import { fromBase64, fromUtf8 } from '../values/encoding.ts';
+import { tryJson } from '../values/json.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { check } from '../values/schema.ts';
 import { type Caller, checkTimestamp, EMPTY_BODY_HASH, type SignedParts } from './signed-request.ts';
 
 const HTTP_AUTH_KIND = 27235;

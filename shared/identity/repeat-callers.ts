@@ -2,8 +2,8 @@ import { schnorr } from '@noble/curves/secp256k1.js';
 import { bytesToNumberBE } from '@noble/curves/utils.js';
 import { hexToBytes } from '@noble/hashes/utils.js';
 import { LRUCache } from 'lru-cache';
-import { HEX_64 } from '../encoding.ts';
-import { type SignatureCheck, verifySignature } from '../events/schnorr.ts';
+import { type SignatureCheck, verifySignature } from '../nostr/schnorr.ts';
+import { HEX_64 } from '../values/encoding.ts';
 
 const { BASE, Fn, Fp } = schnorr.Point;
 

@@ -1,15 +1,15 @@
 import { sha256 } from '@noble/hashes/sha2.js';
 import { concatBytes } from '@noble/hashes/utils.js';
 import { base64urlnopad } from '@scure/base';
-import { type Denial, deny } from '../codes.ts';
-import { fromBase64, fromUtf8, HEX_32, utf8 } from '../encoding.ts';
-import type { NostrEvent } from '../events/event.ts';
-import { type SignatureCheck, signDigest, verifySignature } from '../events/schnorr.ts';
-import { tryJson } from '../json.ts';
-import { CLOCK_SKEW_SECONDS, MAX_CHAIN_HEADER_CHARS, MAX_EVENTS_PER_CALL } from '../limits.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { unixNow } from '../time.ts';
-import { publicKeyOf } from './keys.ts';
+import type { NostrEvent } from '../nostr/event.ts';
+import { publicKeyOf } from '../nostr/keys.ts';
+import { type SignatureCheck, signDigest, verifySignature } from '../nostr/schnorr.ts';
+import { type Denial, deny } from '../values/codes.ts';
+import { fromBase64, fromUtf8, HEX_32, utf8 } from '../values/encoding.ts';
+import { tryJson } from '../values/json.ts';
+import { CLOCK_SKEW_SECONDS, MAX_CHAIN_HEADER_CHARS, MAX_EVENTS_PER_CALL } from '../values/limits.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { unixNow } from '../values/time.ts';
 
 export const EMPTY_BODY_HASH: Uint8Array = sha256(new Uint8Array());
 

@@ -1,4 +1,4 @@
-import { fromUtf8 } from '../encoding.ts';
+import { fromUtf8 } from '../values/encoding.ts';
 import type { Section } from './macaroon.ts';
 
 /** What a payment buys. */

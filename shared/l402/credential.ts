@@ -1,7 +1,7 @@
-import { type Denial, deny } from '../codes.ts';
-import { hashOfHex } from '../encoding.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { short } from '../text.ts';
+import { type Denial, deny } from '../values/codes.ts';
+import { hashOfHex } from '../values/encoding.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { short } from '../values/text.ts';
 import { numbersOf, objection, type Use } from './caveats.ts';
 import { type Credential, readCredential } from './headers.ts';
 import { isMintedBy } from './macaroon.ts';

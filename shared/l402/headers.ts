@@ -1,7 +1,7 @@
 import { base64 } from '@scure/base';
-import { fromBase64, HEX_32 } from '../encoding.ts';
-import { MAX_MACAROON_BYTES } from '../limits.ts';
-import { fail, ok, type Result } from '../result.ts';
+import { fromBase64, HEX_32 } from '../values/encoding.ts';
+import { MAX_MACAROON_BYTES } from '../values/limits.ts';
+import { fail, ok, type Result } from '../values/result.ts';
 import { type Caveat, readCaveat } from './caveats.ts';
 import { type Identifier, readIdentifier } from './identifier.ts';
 import { decodeMacaroon, encodeMacaroon, type Macaroon } from './macaroon.ts';

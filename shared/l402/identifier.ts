@@ -1,5 +1,5 @@
 import { bytesToHex, hexToBytes } from '@noble/hashes/utils.js';
-import { fromUtf8 } from '../encoding.ts';
+import { fromUtf8 } from '../values/encoding.ts';
 
 export interface Identifier {
   readonly paymentHash: string;

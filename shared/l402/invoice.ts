@@ -1,6 +1,6 @@
 import { bech32 } from '@scure/base';
 import { decode } from 'light-bolt11-decoder';
-import { fail, ok, type Result } from '../result.ts';
+import { fail, ok, type Result } from '../values/result.ts';
 
 export const NETWORKS = {
   mainnet: 'bc',

@@ -2,9 +2,9 @@ import { equalBytes } from '@noble/curves/utils.js';
 import { hmac } from '@noble/hashes/hmac.js';
 import { sha256 } from '@noble/hashes/sha2.js';
 import { concatBytes } from '@noble/hashes/utils.js';
-import { utf8 } from '../encoding.ts';
-import { MAX_CAVEATS, MAX_MACAROON_BYTES } from '../limits.ts';
-import { fail, messageOf, ok, type Result } from '../result.ts';
+import { utf8 } from '../values/encoding.ts';
+import { MAX_CAVEATS, MAX_MACAROON_BYTES } from '../values/limits.ts';
+import { fail, messageOf, ok, type Result } from '../values/result.ts';
 
 /** A macaroon or one of its caveats. Only a third-party caveat has a `verificationId`. */
 export interface Section {

@@ -1,5 +1,5 @@
+import type { Result } from '../values/result.ts';
 import type { InvoiceRequest, InvoiceState, NewInvoice, NodeStatus } from './lnd.ts';
-import type { Result } from '../result.ts';
 
 /** The lightning worker, as a service binding sees it. An error never holds a credential. */
 export interface LightningApi {

@@ -1,11 +1,11 @@
 import { bytesToHex, hexToBytes } from '@noble/hashes/utils.js';
 import { base64url } from '@scure/base';
 import * as z from 'zod';
-import { readBounded } from '../body.ts';
-import { fromBase64, fromUtf8, HEX_32 } from '../encoding.ts';
-import { isObject, tryJson } from '../json.ts';
-import { check, hex32 } from '../schema.ts';
-import { quote } from '../text.ts';
+import { readBounded } from '../http/body.ts';
+import { fromBase64, fromUtf8, HEX_32 } from '../values/encoding.ts';
+import { isObject, tryJson } from '../values/json.ts';
+import { check, hex32 } from '../values/schema.ts';
+import { quote } from '../values/text.ts';
 import type { PaymentState, Wallet } from './wallet.ts';
 
 export interface LndOptions {

@@ -1,13 +1,13 @@
 import { nip04, nip44, nip47 } from 'nostr-tools';
 import * as z from 'zod';
-import { checkSeal, eventSchema, type NostrEvent, signEvent, tagValue } from '../events/event.ts';
-import { parsePublicKey, parseSecretKey } from '../identity/keys.ts';
-import { tryJson } from '../json.ts';
+import { checkSeal, eventSchema, type NostrEvent, signEvent, tagValue } from '../nostr/event.ts';
+import { parsePublicKey, parseSecretKey } from '../nostr/keys.ts';
 import { RelayConnection, type RelayEvent } from '../relays/connection.ts';
 import { parseRelayUrl } from '../relays/url.ts';
-import { unwrap } from '../result.ts';
-import { quote } from '../text.ts';
-import { unixNow } from '../time.ts';
+import { tryJson } from '../values/json.ts';
+import { unwrap } from '../values/result.ts';
+import { quote } from '../values/text.ts';
+import { unixNow } from '../values/time.ts';
 import type { PaymentState, Wallet } from './wallet.ts';
 
 export interface NwcOptions {

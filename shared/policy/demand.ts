@@ -1,8 +1,8 @@
-import { type Denial, deny } from '../codes.ts';
 import type { Need } from '../delegation/scope.ts';
 import type { HeaderReader } from '../identity/signed-request.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { quote } from '../text.ts';
+import { type Denial, deny } from '../values/codes.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { quote } from '../values/text.ts';
 import { isSessionMethod, readMcpMessage } from './mcp.ts';
 import { guardsReplay, isRead, type Match, needOf } from './routes.ts';
 import type { Price, RouteTerms, TrustRule } from './schema.ts';

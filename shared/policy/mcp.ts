@@ -1,8 +1,8 @@
-import { fromBase64, fromUtf8 } from '../encoding.ts';
 import type { HeaderReader } from '../identity/signed-request.ts';
-import { isObject, parseStrictJson } from '../json.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { quote } from '../text.ts';
+import { fromBase64, fromUtf8 } from '../values/encoding.ts';
+import { isObject, parseStrictJson } from '../values/json.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { quote } from '../values/text.ts';
 
 export interface McpMessage {
   /** Absent on a client's answer to the server. */

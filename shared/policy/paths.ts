@@ -1,4 +1,4 @@
-import { fail, ok, type Result } from '../result.ts';
+import { fail, ok, type Result } from '../values/result.ts';
 
 /** Splits a raw path into decoded segments, unless servers would read it in different ways. */
 export function segmentsOf(path: string): Result<string[]> {

@@ -1,8 +1,8 @@
-import { parseJsonFile } from '../json.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { check } from '../schema.ts';
-import { quote } from '../text.ts';
 import { DEFAULT_TRUST } from '../trust/settings.ts';
+import { parseJsonFile } from '../values/json.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { check } from '../values/schema.ts';
+import { quote } from '../values/text.ts';
 import { type PolicyFile, policySchema, type Route, type RouteTerms, type Service } from './schema.ts';
 
 export interface Policy extends Omit<PolicyFile, 'services'> {

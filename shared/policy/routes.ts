@@ -1,7 +1,7 @@
-import { type Denial, deny } from '../codes.ts';
 import type { Need } from '../delegation/scope.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { quote } from '../text.ts';
+import { type Denial, deny } from '../values/codes.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { quote } from '../values/text.ts';
 import { matchPattern, type Params, resembles, segmentsOf } from './paths.ts';
 import type { Route, RouteTerms, Service } from './schema.ts';
 

@@ -1,9 +1,10 @@
 import * as z from 'zod';
-import { MAX_OPERATORS, MAX_RELAYS } from '../limits.ts';
+import { pinsSchema, typedKey } from '../nostr/key-schema.ts';
 import { parseRelayUrl } from '../relays/url.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { label, parsedBy, pinsSchema, text, typedKey } from '../schema.ts';
 import { trustSettingsSchema } from '../trust/settings.ts';
+import { MAX_OPERATORS, MAX_RELAYS } from '../values/limits.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { label, parsedBy, text } from '../values/schema.ts';
 import { parsePattern } from './paths.ts';
 
 function parseHttpUrl(typed: string): Result<URL> {

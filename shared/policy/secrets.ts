@@ -1,9 +1,9 @@
 import { equalBytes } from '@noble/curves/utils.js';
 import { sha256 } from '@noble/hashes/sha2.js';
 import { hexToBytes } from '@noble/hashes/utils.js';
-import { utf8 } from '../encoding.ts';
-import { isObject, tryJson } from '../json.ts';
-import { fail, ok, type Result } from '../result.ts';
+import { utf8 } from '../values/encoding.ts';
+import { isObject, tryJson } from '../values/json.ts';
+import { fail, ok, type Result } from '../values/result.ts';
 
 export const GATEWAY_SECRETS = ['SERVICE_TOKENS', 'MACAROON_ROOT_KEYS', 'UPSTREAM_SECRETS'] as const;
 export type GatewaySecrets = Partial<Record<(typeof GATEWAY_SECRETS)[number], string>>;

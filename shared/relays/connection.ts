@@ -1,10 +1,10 @@
 import { WebSocket } from 'isows';
 import type { Filter } from 'nostr-tools/filter';
-import { type NostrEvent, signEvent } from '../events/event.ts';
-import { generateSecretKey } from '../identity/keys.ts';
-import { isObject, tryJson } from '../json.ts';
-import { quote } from '../text.ts';
-import { unixNow } from '../time.ts';
+import { type NostrEvent, signEvent } from '../nostr/event.ts';
+import { generateSecretKey } from '../nostr/keys.ts';
+import { isObject, tryJson } from '../values/json.ts';
+import { quote } from '../values/text.ts';
+import { unixNow } from '../values/time.ts';
 
 export type { Filter };
 

@@ -5,11 +5,11 @@ import {
   agentsMatching,
   byTrust,
   keysMatching,
-} from '../identity/agents.ts';
-import { check } from '../schema.ts';
-import { unixNow } from '../time.ts';
+} from '../discovery/agents.ts';
 import type { Trust } from '../trust/network.ts';
 import { checkTrustQuery, type TrustQuery, trustReader } from '../trust/offline.ts';
+import { check } from '../values/schema.ts';
+import { unixNow } from '../values/time.ts';
 import { findAttestations, findChains, findIdentities } from './lookups.ts';
 import { type RelayReport, Survey, type SurveyOptions } from './survey.ts';
 

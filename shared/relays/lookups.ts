@@ -1,8 +1,8 @@
-import { type Address, formatAddress } from '../events/address.ts';
-import { KIND } from '../events/event.ts';
 import { type Fact, INDEX, only } from '../events/facts.ts';
-import { commitmentTo } from '../identity/keys.ts';
-import { MAX_HOPS, MAX_LINEAGE } from '../limits.ts';
+import { type Address, formatAddress } from '../nostr/address.ts';
+import { KIND } from '../nostr/event.ts';
+import { commitmentTo } from '../nostr/keys.ts';
+import { MAX_HOPS, MAX_LINEAGE } from '../values/limits.ts';
 import type { Filter } from './connection.ts';
 import { tagFilter } from './paging.ts';
 import type { Lookup, Survey } from './survey.ts';

@@ -1,6 +1,6 @@
 import * as z from 'zod';
-import type { NostrEvent } from '../events/event.ts';
-import { messageOf } from '../result.ts';
+import type { NostrEvent } from '../nostr/event.ts';
+import { messageOf } from '../values/result.ts';
 import { RelayConnection } from './connection.ts';
 import { chunks } from './paging.ts';
 import { relayName } from './url.ts';

@@ -1,10 +1,10 @@
 import * as z from 'zod';
 import { type Fact, MemoryFacts } from '../events/facts.ts';
 import { readClaim, verifyClaim } from '../events/read.ts';
-import type { SignatureCheck } from '../events/schnorr.ts';
-import { type View, viewOf } from '../events/view.ts';
 import type { Pins } from '../identity/lineage.ts';
-import { messageOf } from '../result.ts';
+import { type View, viewOf } from '../identity/view.ts';
+import type { SignatureCheck } from '../nostr/schnorr.ts';
+import { messageOf } from '../values/result.ts';
 import { type Filter, RelayConnection, type RelayEvent } from './connection.ts';
 import { chunks, fetchAll, FILTER_SIZE } from './paging.ts';
 import { relayName } from './url.ts';

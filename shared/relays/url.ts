@@ -1,4 +1,4 @@
-import { fail, ok, type Result } from '../result.ts';
+import { fail, ok, type Result } from '../values/result.ts';
 
 export function parseRelayUrl(typed: string): Result<string> {
   const text = typed.trim();

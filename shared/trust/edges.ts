@@ -1,8 +1,8 @@
-import { formatAddress } from '../events/address.ts';
-import { winnerOf, winnerFirst } from '../events/event.ts';
+import type { Attestation } from '../events/attestation.ts';
 import { type Facts, INDEX, only } from '../events/facts.ts';
-import type { View } from '../events/view.ts';
-import type { Attestation } from './attestation.ts';
+import type { View } from '../identity/view.ts';
+import { formatAddress } from '../nostr/address.ts';
+import { winnerOf, winnerFirst } from '../nostr/event.ts';
 
 /** As NIP-09 has it: by id, or by an address up to the deletion's date. So a key can attest again. */
 export function isDeleted(facts: Facts, { event, address }: Attestation): boolean {

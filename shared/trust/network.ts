@@ -1,5 +1,5 @@
 import * as z from 'zod';
-import type { View } from '../events/view.ts';
+import type { View } from '../identity/view.ts';
 import { edgesFrom } from './edges.ts';
 import { compile, type Graph, type Row, rowOf } from './graph.ts';
 import { flat, type Measure, measure, noisyOr, PATHS_SHOWN } from './measure.ts';

@@ -1,10 +1,11 @@
 import * as z from 'zod';
 import { MemoryFacts } from '../events/facts.ts';
 import { readEvents } from '../events/read.ts';
-import { type View, viewOf } from '../events/view.ts';
-import { MAX_OPERATORS } from '../limits.ts';
-import { check, label, pinsSchema, typedKey, wholeNumber } from '../schema.ts';
-import { unixNow } from '../time.ts';
+import { type View, viewOf } from '../identity/view.ts';
+import { pinsSchema, typedKey } from '../nostr/key-schema.ts';
+import { MAX_OPERATORS } from '../values/limits.ts';
+import { check, label, wholeNumber } from '../values/schema.ts';
+import { unixNow } from '../values/time.ts';
 import { combine, type Trust, TrustNetwork } from './network.ts';
 import { trustSettingsSchema } from './settings.ts';
 

@@ -1,5 +1,5 @@
 import * as z from 'zod';
-import { MAX_TRUST_DEPTH } from '../limits.ts';
+import { MAX_TRUST_DEPTH } from '../values/limits.ts';
 
 export const trustSettingsSchema = z.object({
   decay: z.number().gt(0).max(1).default(0.5).describe('What each edge of a path multiplies its value by'),

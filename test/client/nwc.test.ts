@@ -1,8 +1,8 @@
 import { bytesToHex } from '@noble/hashes/utils.js';
 import { nip04, nip44 } from 'nostr-tools';
 import { expect, test } from 'vitest';
-import { signEvent } from '../../shared/events/event.ts';
 import { agentFetch, NwcWallet, unixNow } from '../../shared/index.ts';
+import { signEvent } from '../../shared/nostr/event.ts';
 import { RelayConnection } from '../../shared/relays/connection.ts';
 import { atEnd } from '../support/cleanup.ts';
 import { echo } from '../support/echo.ts';

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { addressOf, formatAddress } from '../../shared/events/address.ts';
 import { unixNow, verifyChain } from '../../shared/index.ts';
+import { addressOf, formatAddress } from '../../shared/nostr/address.ts';
 import { Actor, chainOf, deletion, NEED, offline, story } from '../support/story.ts';
 import { CHAINS } from '../support/vectors.ts';
 

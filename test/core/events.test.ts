@@ -3,10 +3,10 @@ import fc from 'fast-check';
 import { nsecEncode } from 'nostr-tools/nip19';
 import { finalizeEvent, verifyEvent } from 'nostr-tools/pure';
 import { describe, expect, test } from 'vitest';
-import { delegationId } from '../../shared/delegation/delegation.ts';
+import { delegationId } from '../../shared/events/delegation.ts';
 import { buildDelegation, parsePublicKey, parseSecretKey, readEvent, toNpub } from '../../shared/index.ts';
-import { parseJsonFile, parseStrictJson } from '../../shared/json.ts';
 import { parsePolicy } from '../../shared/policy/policy.ts';
+import { parseJsonFile, parseStrictJson } from '../../shared/values/json.ts';
 import { Actor, altered, offline, story } from '../support/story.ts';
 
 const { operator, forecaster, retriever, root, leaf } = story();

@@ -3,7 +3,6 @@ import { join } from 'node:path';
 import { bytesToHex, hexToBytes } from '@noble/hashes/utils.js';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { fromBase64, fromUtf8, utf8 } from '../../shared/encoding.ts';
 import {
   attenuate,
   isMintedBy,
@@ -16,7 +15,8 @@ import {
 import { checkUse, openCredential, parseCredential } from '../../shared/l402/credential.ts';
 import { challengeHeader, readCredential, readToken } from '../../shared/l402/headers.ts';
 import { decodeMacaroon, encodeMacaroon } from '../../shared/l402/macaroon.ts';
-import { unwrap } from '../../shared/result.ts';
+import { fromBase64, fromUtf8, utf8 } from '../../shared/values/encoding.ts';
+import { unwrap } from '../../shared/values/result.ts';
 import { HAS_PUBLIC, L402, PUBLIC, publicText } from '../support/vectors.ts';
 
 const rootKey = hexToBytes(L402.rootKey);

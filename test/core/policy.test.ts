@@ -5,7 +5,7 @@ import { parsePolicy, readPolicyFile } from '../../shared/policy/policy.ts';
 import { guardsReplay, matchRoute, needOf } from '../../shared/policy/routes.ts';
 import { policyJsonSchema } from '../../shared/policy/schema.ts';
 import { readSecrets } from '../../shared/policy/secrets.ts';
-import { unwrap } from '../../shared/result.ts';
+import { unwrap } from '../../shared/values/result.ts';
 import { FORECAST, ORIGIN, policyFor } from '../support/gateway.ts';
 import { Actor } from '../support/story.ts';
 

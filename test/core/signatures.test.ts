@@ -2,8 +2,6 @@ import { schnorr } from '@noble/curves/secp256k1.js';
 import { sha256 } from '@noble/hashes/sha2.js';
 import { bytesToHex, hexToBytes } from '@noble/hashes/utils.js';
 import { describe, expect, test } from 'vitest';
-import { utf8 } from '../../shared/encoding.ts';
-import { verifySignature } from '../../shared/events/schnorr.ts';
 import {
   ALLOWED_BEFORE_TABLE,
   MAX_TABLES,
@@ -12,6 +10,8 @@ import {
   verifyWithTable,
 } from '../../shared/identity/repeat-callers.ts';
 import { readCaller, requestDigest, signRequest } from '../../shared/identity/signed-request.ts';
+import { verifySignature } from '../../shared/nostr/schnorr.ts';
+import { utf8 } from '../../shared/values/encoding.ts';
 import { seeded } from '../support/graphs.ts';
 import { Actor } from '../support/story.ts';
 import { HAS_PUBLIC, L402, publicText } from '../support/vectors.ts';

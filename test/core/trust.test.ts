@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { formatAddress } from '../../shared/events/address.ts';
 import { addressOf, trustFromEvents, unixNow } from '../../shared/index.ts';
+import { formatAddress } from '../../shared/nostr/address.ts';
 import { type Edge, graphOf } from '../../shared/trust/graph.ts';
 import { measure, noisyOr } from '../../shared/trust/measure.ts';
 import { plainSearch, randomEdges } from '../support/graphs.ts';

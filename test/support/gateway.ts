@@ -5,8 +5,7 @@ import type { Actor } from '../../cli/sandbox/actor.ts';
 import { LightningStandIn } from '../../cli/sandbox/lightning-stand-in.ts';
 import { freePort, listen, type Listener } from '../../cli/sandbox/loopback.ts';
 import { LocalRelay, type RelayOptions } from '../../cli/sandbox/relay.ts';
-import { decisionSchema } from '../../shared/decision.ts';
-import { utf8 } from '../../shared/encoding.ts';
+import { decisionSchema } from '../../shared/decisions/decision.ts';
 import {
   credentialHeader,
   type Decision,
@@ -17,6 +16,7 @@ import {
   signRequest,
   type Wallet,
 } from '../../shared/index.ts';
+import { utf8 } from '../../shared/values/encoding.ts';
 import { atEnd, tempDir } from './cleanup.ts';
 import { launch } from './processes.ts';
 

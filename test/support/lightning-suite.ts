@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
-import { hashOfHex } from '../../shared/encoding.ts';
 import { agentFetch, Lnd, type LndOptions, readInvoice, unixNow } from '../../shared/index.ts';
-import { unwrap } from '../../shared/result.ts';
+import { hashOfHex } from '../../shared/values/encoding.ts';
+import { unwrap } from '../../shared/values/result.ts';
 import { buy, FORECAST, policyFor, startGateway, startProxy } from './gateway.ts';
 import { story } from './story.ts';
 

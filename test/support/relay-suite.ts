@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { addressOf, formatAddress } from '../../shared/events/address.ts';
 import { encodeChain, type NostrEvent, unixNow } from '../../shared/index.ts';
+import { addressOf, formatAddress } from '../../shared/nostr/address.ts';
 import { tempDir } from './cleanup.ts';
 import { policyFor, publish, serveProcess, startGateway } from './gateway.ts';
 import { scriptedRelay } from './scripted-relay.ts';

@@ -1,7 +1,7 @@
 // The real workers in a process of their own, which the soak run kills. A second port tells the isolate's memory.
 import { startWorkers } from '../../cli/local/workers.ts';
 import { listen } from '../../cli/sandbox/loopback.ts';
-import { utf8 } from '../../shared/encoding.ts';
+import { utf8 } from '../../shared/values/encoding.ts';
 import { heapOf } from './heap.ts';
 
 const [policy, stateDir, port] = process.argv.slice(2);

@@ -1,6 +1,6 @@
 import { Actor } from '../../cli/sandbox/actor.ts';
-import { signEvent } from '../../shared/events/event.ts';
 import { type ChainInput, type NostrEvent, unixNow, verifyChain } from '../../shared/index.ts';
+import { signEvent } from '../../shared/nostr/event.ts';
 
 export { Actor };
 

@@ -1,5 +1,4 @@
 import { describe, expect, test } from 'vitest';
-import { fromUtf8 } from '../../shared/encoding.ts';
 import {
   attenuate,
   credentialHeader,
@@ -8,7 +7,8 @@ import {
   readInvoice,
   unixNow,
 } from '../../shared/index.ts';
-import { unwrap } from '../../shared/result.ts';
+import { fromUtf8 } from '../../shared/values/encoding.ts';
+import { unwrap } from '../../shared/values/result.ts';
 import { tempDir } from '../support/cleanup.ts';
 import {
   buy,

@@ -1,5 +1,5 @@
-import { relaySuite } from '../support/relay-suite.ts';
 import { startRelay } from '../support/gateway.ts';
+import { relaySuite } from '../support/relay-suite.ts';
 
 relaySuite(async (events, limit) => {
   const relay = await startRelay(events, { limit });

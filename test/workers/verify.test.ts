@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { sha256Hex, utf8 } from '../../shared/encoding.ts';
 import { encodeChain, toNpub, unixNow } from '../../shared/index.ts';
+import { sha256Hex, utf8 } from '../../shared/values/encoding.ts';
 import {
   FORECAST,
   ORIGIN,

@@ -1,11 +1,11 @@
 import { sha256 } from '@noble/hashes/sha2.js';
-import { readBounded } from '../../shared/body.ts';
-import { fromUtf8 } from '../../shared/encoding.ts';
-import { isObject, parseJsonFile, tryJson } from '../../shared/json.ts';
-import { MAX_API_BODY_BYTES, MAX_EVENTS_PER_CALL } from '../../shared/limits.ts';
+import { readBounded } from '../../shared/http/body.ts';
 import type { AgentRequest } from '../../shared/policy/demand.ts';
 import type { Service } from '../../shared/policy/schema.ts';
-import { quote } from '../../shared/text.ts';
+import { fromUtf8 } from '../../shared/values/encoding.ts';
+import { isObject, parseJsonFile, tryJson } from '../../shared/values/json.ts';
+import { MAX_API_BODY_BYTES, MAX_EVENTS_PER_CALL } from '../../shared/values/limits.ts';
+import { quote } from '../../shared/values/text.ts';
 import type { Call } from './isolate.ts';
 import { Problem } from './problem.ts';
 

@@ -1,13 +1,13 @@
 import { LRUCache } from 'lru-cache';
 import type { Objects } from '../../durable-objects/bindings.ts';
 import type { Answer, TrustAnswer } from '../../durable-objects/mirror/api.ts';
-import type { NostrEvent } from '../../shared/events/event.ts';
 import { RepeatCallers } from '../../shared/identity/repeat-callers.ts';
 import type { Paid } from '../../shared/l402/credential.ts';
 import type { LightningApi } from '../../shared/lightning/api.ts';
+import type { NostrEvent } from '../../shared/nostr/event.ts';
 import type { Policy } from '../../shared/policy/policy.ts';
 import { type GatewaySecrets, readSecrets, type Secrets } from '../../shared/policy/secrets.ts';
-import { RateLimiter } from '../../shared/rate.ts';
+import { RateLimiter } from '../../shared/values/rate.ts';
 import { AnswerCache } from './answer-cache.ts';
 import { Problem } from './problem.ts';
 

@@ -1,4 +1,4 @@
-import { asciiJson } from '../../shared/text.ts';
+import { asciiJson } from '../../shared/values/text.ts';
 
 /** One line of JSON. Never pass it a header, a body or a URL: each may hold a secret. */
 export function log(

@@ -1,9 +1,9 @@
 import type { Remote } from '../../durable-objects/bindings.ts';
 import type { Counter, MeterApi } from '../../durable-objects/meter.ts';
 import { meterFor } from '../../durable-objects/names.ts';
-import { messageOf } from '../../shared/result.ts';
-import { log } from './log.ts';
+import { messageOf } from '../../shared/values/result.ts';
 import type { Call } from './isolate.ts';
+import { log } from './log.ts';
 
 /** Longer than a Mirror waits for its relays. */
 const TIMEOUT_MS = 15_000;
@@ -23,7 +23,7 @@ export async function within<T>(timeoutMs: number, work: Promise<T>): Promise<T>
   }
 }
 
-export async function reach<T>(object: string, work: Promise<T>, timeoutMs = TIMEOUT_MS): Promise<T> {
+export async function callObject<T>(object: string, work: Promise<T>, timeoutMs = TIMEOUT_MS): Promise<T> {
   try {
     return await within(timeoutMs, work);
   } catch (error) {
@@ -41,4 +41,4 @@ export const take = (
   counter: Counter,
   limit: number,
   earlier?: number,
-): Promise<number | undefined> => reach('Meter', meterOf(call, counter).take(counter, limit, earlier));
+): Promise<number | undefined> => callObject('Meter', meterOf(call, counter).take(counter, limit, earlier));

@@ -1,6 +1,6 @@
-import { type Denial, STATUS } from '../../shared/codes.ts';
-import { RATE_WINDOW_SECONDS } from '../../shared/rate.ts';
-import type { Result } from '../../shared/result.ts';
+import { type Denial, STATUS } from '../../shared/values/codes.ts';
+import { RATE_WINDOW_SECONDS } from '../../shared/values/rate.ts';
+import type { Result } from '../../shared/values/result.ts';
 
 const TITLES = {
   400: 'Bad Request',

@@ -1,6 +1,6 @@
 import { type IRequest, IttyRouter } from 'itty-router';
-import { messageOf } from '../../shared/result.ts';
-import { unixNow } from '../../shared/time.ts';
+import { messageOf } from '../../shared/values/result.ts';
+import { unixNow } from '../../shared/values/time.ts';
 import { CONSOLE_FILES, serveConsole } from './console/serve.ts';
 import { AUTH_PATH, forwardAuth } from './doors/forward-auth.ts';
 import { proxiedService, proxy, routesTo, soleProxiedService } from './doors/proxy.ts';

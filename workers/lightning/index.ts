@@ -1,6 +1,7 @@
 import { WorkerEntrypoint } from 'cloudflare:workers';
 import * as z from 'zod';
 import { readInvoice } from '../../shared/l402/invoice.ts';
+import type { LightningApi } from '../../shared/lightning/api.ts';
 import type {
   InvoiceRequest,
   InvoiceState,
@@ -10,9 +11,8 @@ import type {
 } from '../../shared/lightning/lnd.ts';
 import { type LightningSecrets, lndFrom } from '../../shared/lightning/settings.ts';
 import type { PaymentState, Wallet } from '../../shared/lightning/wallet.ts';
-import { fail, messageOf, ok, type Result, unwrap } from '../../shared/result.ts';
-import { check } from '../../shared/schema.ts';
-import type { LightningApi } from '../../shared/lightning/api.ts';
+import { fail, messageOf, ok, type Result, unwrap } from '../../shared/values/result.ts';
+import { check } from '../../shared/values/schema.ts';
 
 const invoiceRequestSchema = z.strictObject({
   sats: z.int().min(1),

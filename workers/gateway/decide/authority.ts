@@ -1,17 +1,17 @@
 import type { Answer } from '../../../durable-objects/mirror/api.ts';
 import { guestMirrorFor } from '../../../durable-objects/names.ts';
-import { type Denial, deny } from '../../../shared/codes.ts';
-import type { Evidence } from '../../../shared/decision.ts';
+import type { Evidence } from '../../../shared/decisions/decision.ts';
 import type { Need } from '../../../shared/delegation/scope.ts';
 import { byRelevance, grants, type Standing, type Verdict } from '../../../shared/delegation/standing.ts';
-import { sha256Hex, utf8 } from '../../../shared/encoding.ts';
 import { readEvents } from '../../../shared/events/read.ts';
-import { parsePublicKey } from '../../../shared/identity/keys.ts';
 import { decodeChain } from '../../../shared/identity/signed-request.ts';
+import { parsePublicKey } from '../../../shared/nostr/keys.ts';
 import type { Service } from '../../../shared/policy/schema.ts';
-import { fail, ok, type Result } from '../../../shared/result.ts';
+import { type Denial, deny } from '../../../shared/values/codes.ts';
+import { sha256Hex, utf8 } from '../../../shared/values/encoding.ts';
+import { fail, ok, type Result } from '../../../shared/values/result.ts';
 import type { Call, Presented } from '../isolate.ts';
-import { type Outage, reach } from '../objects.ts';
+import { type Outage, callObject } from '../objects.ts';
 
 const NOTHING: Presented = { events: [], digest: '' };
 
@@ -50,7 +50,7 @@ function merge([first, ...others]: readonly Standing[]): Standing {
 }
 
 /** What the Mirrors say of one request's agent. */
-export class Inquiry {
+export class AuthorityLookup {
   readonly #call: Call;
   readonly #service: Service;
   readonly #agent: string;
@@ -80,7 +80,7 @@ export class Inquiry {
     if (!answer) {
       const remember = isolate.standings.expect();
       const question = { agent: this.#agent, need, presented: this.#presented.events, evidence };
-      const asked = await reach('Mirror', env.MIRROR.getByName(mirror).standing(question)).catch(
+      const asked = await callObject('Mirror', env.MIRROR.getByName(mirror).standing(question)).catch(
         (error: Outage) => fail(deny('state_stale', error.message)),
       );
       if (!asked.ok) return asked;

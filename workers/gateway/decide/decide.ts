@@ -1,18 +1,18 @@
-import { type Denial, deny, STATUS } from '../../../shared/codes.ts';
-import { type Decision, decisionOf, type Details, detailsOf } from '../../../shared/decision.ts';
+import { type Decision, decisionOf, type Details, detailsOf } from '../../../shared/decisions/decision.ts';
 import { authorize, type Standing } from '../../../shared/delegation/standing.ts';
 import { nip98Token, readNip98 } from '../../../shared/identity/nip98.ts';
 import { type Caller, readCaller, SIGNATURE_MISSING } from '../../../shared/identity/signed-request.ts';
 import { type AgentRequest, type Demand, demandOf } from '../../../shared/policy/demand.ts';
 import { type Match, matchRoute, routeName } from '../../../shared/policy/routes.ts';
 import type { Service } from '../../../shared/policy/schema.ts';
-import type { Result } from '../../../shared/result.ts';
-import { unixNow } from '../../../shared/time.ts';
+import { type Denial, deny, STATUS } from '../../../shared/values/codes.ts';
+import type { Result } from '../../../shared/values/result.ts';
+import { unixNow } from '../../../shared/values/time.ts';
 import type { Call } from '../isolate.ts';
 import { log } from '../log.ts';
 import { Outage } from '../objects.ts';
 import { retryHeader } from '../problem.ts';
-import { Inquiry, readPresented } from './authority.ts';
+import { AuthorityLookup, readPresented } from './authority.ts';
 import { recordUse } from './meter.ts';
 import { Checkout } from './payment.ts';
 import { checkTrust } from './trust.ts';
@@ -28,7 +28,7 @@ export interface Options {
 }
 
 /** One request on its way: route, signature, authority, trust, payment, meter. A step that denies is the last. */
-class Passage {
+class DecisionSteps {
   readonly details: Details = {};
   route: string | undefined;
   tool: string | undefined;
@@ -80,7 +80,7 @@ class Passage {
       this.details.agent = caller.pubkey;
       const chain = presented.value();
       if (!chain.ok) return chain.error;
-      const inquiry = new Inquiry(
+      const authority = new AuthorityLookup(
         this.#call,
         this.#service,
         caller.pubkey,
@@ -88,10 +88,10 @@ class Passage {
         header('x-nostr-operator'),
       );
       const standing = await (paymentOnly
-        ? inquiry.keyStanding()
-        : inquiry.standing(demand.need, this.#options.evidence));
+        ? authority.keyStanding()
+        : authority.standing(demand.need, this.#options.evidence));
       if (!standing.ok) return standing.error;
-      const denial = await this.#judge(inquiry, standing.value, demand);
+      const denial = await this.#judge(authority, standing.value, demand);
       if (denial) return denial;
       actsFor = standing.value.actsFor;
       if (await waives?.(standing.value)) checkout = undefined;
@@ -124,20 +124,20 @@ class Passage {
   }
 
   /** Authority, then trust. */
-  async #judge(inquiry: Inquiry, standing: Standing, demand: Demand): Promise<Denial | undefined> {
+  async #judge(authority: AuthorityLookup, standing: Standing, demand: Demand): Promise<Denial | undefined> {
     const { paymentOnly } = this.#options;
     const verdict = authorize(standing, paymentOnly ? 'any' : this.#service.operators, demand.need);
     Object.assign(this.details, detailsOf(standing, verdict));
-    if (this.#options.evidence) this.details.evidence = inquiry.evidence(verdict, demand.need);
+    if (this.#options.evidence) this.details.evidence = authority.evidence(verdict, demand.need);
     if (verdict.denial || paymentOnly) return verdict.denial;
     const denial = await checkTrust(this.#call, standing.agent, demand, this.details);
-    return denial ?? (demand.listing && this.#listTools(inquiry, demand.listing));
+    return denial ?? (demand.listing && this.#listTools(authority, demand.listing));
   }
 
-  async #listTools(inquiry: Inquiry, listing: readonly Demand[]): Promise<Denial | undefined> {
+  async #listTools(authority: AuthorityLookup, listing: readonly Demand[]): Promise<Denial | undefined> {
     const tools: string[] = [];
     for (const demand of listing) {
-      const standing = await inquiry.standing(demand.need);
+      const standing = await authority.standing(demand.need);
       if (!standing.ok) return standing.error;
       const denial =
         authorize(standing.value, this.#service.operators, demand.need).denial ??
@@ -158,15 +158,15 @@ export async function decide(
   options: Options,
 ): Promise<Decision> {
   const started = Date.now();
-  const passage = new Passage(call, service, request, options);
-  const denial = await passage.run().catch((error: unknown) => {
+  const steps = new DecisionSteps(call, service, request, options);
+  const denial = await steps.run().catch((error: unknown) => {
     if (error instanceof Outage) return deny('state_stale', error.message);
     throw error;
   });
-  const decision = decisionOf(denial, passage.details);
+  const decision = decisionOf(denial, steps.details);
   const { code, status, agent, operator, warnings } = decision;
   Object.assign(decision.headers, retryHeader(status));
-  const { route, tool } = passage;
+  const { route, tool } = steps;
   log({
     type: 'decision',
     door: options.door,

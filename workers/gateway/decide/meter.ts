@@ -1,11 +1,11 @@
 import type { Counter } from '../../../durable-objects/meter.ts';
-import { type Denial, deny } from '../../../shared/codes.ts';
-import type { Details } from '../../../shared/decision.ts';
+import type { Details } from '../../../shared/decisions/decision.ts';
 import type { Caller } from '../../../shared/identity/signed-request.ts';
 import type { Entitlement } from '../../../shared/l402/credential.ts';
-import { CLOCK_SKEW_SECONDS } from '../../../shared/limits.ts';
+import { type Denial, deny } from '../../../shared/values/codes.ts';
+import { CLOCK_SKEW_SECONDS } from '../../../shared/values/limits.ts';
 import type { Call } from '../isolate.ts';
-import { meterOf, reach, take } from '../objects.ts';
+import { meterOf, callObject, take } from '../objects.ts';
 
 type Proof = NonNullable<Caller['proof']>;
 
@@ -37,7 +37,7 @@ function countLater(call: Call, counter: Counter): void {
   if (uses > 0) return;
   const flush = async (): Promise<void> => {
     await scheduler.wait(BATCH_MS);
-    await reach('Meter', meterOf(call, counter).add(counter, drain(call, counter)));
+    await callObject('Meter', meterOf(call, counter).add(counter, drain(call, counter)));
   };
   call.ctx.waitUntil(flush().catch(() => {}));
 }
@@ -77,6 +77,6 @@ export async function recordUse(
     counted = !denial;
     return denial;
   } finally {
-    if (signature && !counted) await reach('Meter', meterOf(call, signature).release(signature.name));
+    if (signature && !counted) await callObject('Meter', meterOf(call, signature).release(signature.name));
   }
 }

@@ -1,7 +1,6 @@
 import { randomBytes } from '@noble/hashes/utils.js';
 import type { Counter } from '../../../durable-objects/meter.ts';
-import { type Denial, deny } from '../../../shared/codes.ts';
-import type { Details } from '../../../shared/decision.ts';
+import type { Details } from '../../../shared/decisions/decision.ts';
 import type { Caller } from '../../../shared/identity/signed-request.ts';
 import { caveatsFor, type Offer } from '../../../shared/l402/caveats.ts';
 import {
@@ -23,9 +22,10 @@ import type { NewInvoice } from '../../../shared/lightning/lnd.ts';
 import type { Demand } from '../../../shared/policy/demand.ts';
 import { routeName } from '../../../shared/policy/routes.ts';
 import type { Price, Route, Service } from '../../../shared/policy/schema.ts';
-import { RATE_WINDOW_SECONDS } from '../../../shared/rate.ts';
-import { fail, messageOf, ok, type Result } from '../../../shared/result.ts';
-import { unixNow } from '../../../shared/time.ts';
+import { type Denial, deny } from '../../../shared/values/codes.ts';
+import { RATE_WINDOW_SECONDS } from '../../../shared/values/rate.ts';
+import { fail, messageOf, ok, type Result } from '../../../shared/values/result.ts';
+import { unixNow } from '../../../shared/values/time.ts';
 import type { Call } from '../isolate.ts';
 import { log } from '../log.ts';
 import { meterOf, take, within } from '../objects.ts';

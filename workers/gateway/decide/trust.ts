@@ -1,13 +1,13 @@
 import type { TrustAnswer, TrustQuestion } from '../../../durable-objects/mirror/api.ts';
-import { type Denial, deny } from '../../../shared/codes.ts';
-import type { Details } from '../../../shared/decision.ts';
+import type { Details } from '../../../shared/decisions/decision.ts';
 import type { Demand } from '../../../shared/policy/demand.ts';
-import { ok, type Result } from '../../../shared/result.ts';
-import { quote, short } from '../../../shared/text.ts';
 import { meets } from '../../../shared/trust/measure.ts';
 import { combine, type Trust } from '../../../shared/trust/network.ts';
+import { type Denial, deny } from '../../../shared/values/codes.ts';
+import { ok, type Result } from '../../../shared/values/result.ts';
+import { quote, short } from '../../../shared/values/text.ts';
 import type { Call } from '../isolate.ts';
-import { reach } from '../objects.ts';
+import { callObject } from '../objects.ts';
 
 async function askAnchor(
   { isolate, env }: Call,
@@ -19,7 +19,7 @@ async function askAnchor(
   const held = isolate.trust.get(name);
   if (held) return ok(held);
   const remember = isolate.trust.expect();
-  const answer = await reach('Mirror', env.MIRROR.getByName(anchor).trust(question));
+  const answer = await callObject('Mirror', env.MIRROR.getByName(anchor).trust(question));
   if (answer.ok) remember(name, answer.value, answer.value.validUntil);
   return answer;
 }

@@ -1,5 +1,5 @@
-import type { Decision } from '../../../shared/decision.ts';
-import { asciiJson } from '../../../shared/text.ts';
+import type { Decision } from '../../../shared/decisions/decision.ts';
+import { asciiJson } from '../../../shared/values/text.ts';
 
 export const AGENT_HEADERS = [
   'X-Agent-Pubkey',

@@ -1,10 +1,10 @@
-import { METHOD } from '../../../shared/api.ts';
-import { type Denial, deny } from '../../../shared/codes.ts';
-import { decisionOf, publicPart, refusalResponse } from '../../../shared/decision.ts';
-import { MAX_URL_CHARS } from '../../../shared/limits.ts';
+import { METHOD } from '../../../shared/api/calls.ts';
+import { decisionOf, publicPart, refusalResponse } from '../../../shared/decisions/decision.ts';
 import { isRead } from '../../../shared/policy/routes.ts';
 import type { Service } from '../../../shared/policy/schema.ts';
-import { asciiJson, quote } from '../../../shared/text.ts';
+import { type Denial, deny } from '../../../shared/values/codes.ts';
+import { MAX_URL_CHARS } from '../../../shared/values/limits.ts';
+import { asciiJson, quote } from '../../../shared/values/text.ts';
 import { decide } from '../decide/decide.ts';
 import { agentRequest, readBody, serviceFor, targetOf } from '../incoming.ts';
 import type { Call } from '../isolate.ts';

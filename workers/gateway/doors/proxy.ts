@@ -1,4 +1,4 @@
-import { type Decision, refusalResponse } from '../../../shared/decision.ts';
+import { type Decision, refusalResponse } from '../../../shared/decisions/decision.ts';
 import { nip98Token } from '../../../shared/identity/nip98.ts';
 import { isCredential } from '../../../shared/l402/headers.ts';
 import type { Policy } from '../../../shared/policy/policy.ts';

@@ -1,7 +1,7 @@
 import { createParser } from 'eventsource-parser';
-import { readBounded } from '../../../shared/body.ts';
-import { utf8 } from '../../../shared/encoding.ts';
-import { isObject, tryJson } from '../../../shared/json.ts';
+import { readBounded } from '../../../shared/http/body.ts';
+import { utf8 } from '../../../shared/values/encoding.ts';
+import { isObject, tryJson } from '../../../shared/values/json.ts';
 import { Problem } from '../problem.ts';
 
 const MAX_MESSAGE_SIZE = 4 * 1024 * 1024;

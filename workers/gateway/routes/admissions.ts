@@ -1,12 +1,12 @@
 import type { Remote } from '../../../durable-objects/bindings.ts';
 import type { MeterApi } from '../../../durable-objects/meter.ts';
 import { ADMISSIONS } from '../../../durable-objects/names.ts';
-import { decisionSchema, refusalResponse } from '../../../shared/decision.ts';
-import { MAX_API_BODY_BYTES } from '../../../shared/limits.ts';
+import { decisionSchema, refusalResponse } from '../../../shared/decisions/decision.ts';
 import type { Service } from '../../../shared/policy/schema.ts';
+import { MAX_API_BODY_BYTES } from '../../../shared/values/limits.ts';
 import { decide } from '../decide/decide.ts';
 import { agentRequest, readBody, targetOf } from '../incoming.ts';
-import { reach } from '../objects.ts';
+import { callObject } from '../objects.ts';
 import { Problem } from '../problem.ts';
 import type { Endpoint } from './endpoint.ts';
 
@@ -48,10 +48,10 @@ export const admissions: Endpoint = {
     const decision = await decide(call, service, agentRequest(request, 'POST', targetOf(request), body), {
       door: 'admissions',
       paymentOnly: 'verify',
-      waives: ({ actsFor }) => reach('Meter', register().isAdmitted(actsFor)),
+      waives: ({ actsFor }) => callObject('Meter', register().isAdmitted(actsFor)),
     });
     if (!decision.allow || !decision.agent) return refusalResponse(decision);
-    await reach('Meter', register().admit(decision.agent));
+    await callObject('Meter', register().admit(decision.agent));
     call.isolate.trust.clear();
     return { ...decision, message: 'This lineage is admitted.' };
   },

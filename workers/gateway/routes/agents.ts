@@ -1,13 +1,13 @@
 import * as z from 'zod';
 import { DIRECTORY } from '../../../durable-objects/names.ts';
-import { agentsAnswerSchema, agentsCallSchema } from '../../../shared/api.ts';
-import { type AgentQuery, agentSchema, byTrust } from '../../../shared/identity/agents.ts';
+import { agentsAnswerSchema, agentsCallSchema } from '../../../shared/api/calls.ts';
+import { type AgentQuery, agentSchema, byTrust } from '../../../shared/discovery/agents.ts';
+import { typedKey } from '../../../shared/nostr/key-schema.ts';
 import { type Discovery, inForce, NOTHING_ASKED } from '../../../shared/relays/discovery.ts';
-import { typedKey } from '../../../shared/schema.ts';
 import { DEFAULT_TRUST } from '../../../shared/trust/settings.ts';
 import { readQuery } from '../incoming.ts';
 import type { Call } from '../isolate.ts';
-import { reach } from '../objects.ts';
+import { callObject } from '../objects.ts';
 import { Problem, served } from '../problem.ts';
 import { checked, type Endpoint } from './endpoint.ts';
 import { measureTrust, requireRoots } from './trust.ts';
@@ -18,7 +18,7 @@ const TIMEOUT_MS = 25_000;
 export const keyParamSchema = z.object({ key: typedKey });
 
 async function find({ env }: Call, query: AgentQuery): Promise<Discovery> {
-  return served(await reach('Directory', env.DIRECTORY.getByName(DIRECTORY).find(query), TIMEOUT_MS));
+  return served(await callObject('Directory', env.DIRECTORY.getByName(DIRECTORY).find(query), TIMEOUT_MS));
 }
 
 export const agents: Endpoint = {

@@ -1,5 +1,5 @@
 import type * as z from 'zod';
-import { check } from '../../../shared/schema.ts';
+import { check } from '../../../shared/values/schema.ts';
 import type { Call } from '../isolate.ts';
 import { Problem } from '../problem.ts';
 

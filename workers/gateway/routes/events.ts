@@ -1,16 +1,16 @@
 import { type Fate, isStored } from '../../../durable-objects/mirror/api.ts';
 import { GUEST_MIRRORS } from '../../../durable-objects/names.ts';
-import { type EventReport, eventsAnswerSchema, eventsCallSchema } from '../../../shared/api.ts';
-import { HEX_32 } from '../../../shared/encoding.ts';
-import { KIND, type NostrEvent } from '../../../shared/events/event.ts';
+import { type EventReport, eventsAnswerSchema, eventsCallSchema } from '../../../shared/api/calls.ts';
 import { readEvent } from '../../../shared/events/read.ts';
-import { isObject } from '../../../shared/json.ts';
-import { RATE_WINDOW_SECONDS } from '../../../shared/rate.ts';
+import { KIND, type NostrEvent } from '../../../shared/nostr/event.ts';
 import { publishEvents, type RelayAnswer } from '../../../shared/relays/publish.ts';
-import { unixNow } from '../../../shared/time.ts';
+import { HEX_32 } from '../../../shared/values/encoding.ts';
+import { isObject } from '../../../shared/values/json.ts';
+import { RATE_WINDOW_SECONDS } from '../../../shared/values/rate.ts';
+import { unixNow } from '../../../shared/values/time.ts';
 import { callerAddress, bearerService, readJson } from '../incoming.ts';
 import type { Call } from '../isolate.ts';
-import { reach, take } from '../objects.ts';
+import { callObject, take } from '../objects.ts';
 import { Problem } from '../problem.ts';
 import { checked, type Endpoint } from './endpoint.ts';
 
@@ -35,7 +35,7 @@ async function handToMirrors(
   const fates = new Map(events.map(({ id }) => [id, [] as Fate[]]));
   const hand = async (mirror: string, some: readonly NostrEvent[]): Promise<void> => {
     if (some.length === 0) return;
-    const answers = await reach('Mirror', env.MIRROR.getByName(mirror).take(some, fromService));
+    const answers = await callObject('Mirror', env.MIRROR.getByName(mirror).take(some, fromService));
     for (const [at, fate] of answers.entries()) fates.get(some[at]?.id ?? '')?.push(fate);
   };
   const identities = isolate.policy.hasGuests ? events.filter(({ kind }) => kind === KIND.identity) : [];

@@ -1,5 +1,5 @@
 import * as z from 'zod';
-import { problemSchema } from '../../../shared/api.ts';
+import { problemSchema } from '../../../shared/api/calls.ts';
 import type { Endpoint } from './endpoint.ts';
 
 function schemaOf(schema: z.ZodType, io: 'input' | 'output'): z.core.JSONSchema.BaseSchema {

@@ -1,7 +1,7 @@
 import * as z from 'zod';
 import { overviewSchema } from '../../../durable-objects/mirror/api.ts';
 import type { Call } from '../isolate.ts';
-import { reach } from '../objects.ts';
+import { callObject } from '../objects.ts';
 import { Problem, served } from '../problem.ts';
 import { keyParamSchema } from './agents.ts';
 import { checked, type Endpoint } from './endpoint.ts';
@@ -33,6 +33,6 @@ export const operator: Endpoint = {
     const { key } = checked(keyParamSchema, params);
     if (!call.isolate.policy.roots.includes(key))
       throw new Problem(404, 'This key is no operator or anchor of the policy.');
-    return served(await reach('Mirror', call.env.MIRROR.getByName(key).overview()));
+    return served(await callObject('Mirror', call.env.MIRROR.getByName(key).overview()));
   },
 };

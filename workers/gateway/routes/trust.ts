@@ -1,5 +1,5 @@
 import type { TrustQuestion } from '../../../durable-objects/mirror/api.ts';
-import { trustCallSchema } from '../../../shared/api.ts';
+import { trustCallSchema } from '../../../shared/api/calls.ts';
 import { type Trust, trustSchema } from '../../../shared/trust/network.ts';
 import { trustSettingsSchema } from '../../../shared/trust/settings.ts';
 import { trustFrom } from '../decide/trust.ts';

@@ -1,12 +1,12 @@
 import { sha256 } from '@noble/hashes/sha2.js';
 import { bytesToHex, hexToBytes } from '@noble/hashes/utils.js';
-import { type CheckedRequest, paymentCallSchema, verifyCallSchema } from '../../../shared/api.ts';
-import { decisionSchema } from '../../../shared/decision.ts';
-import { chainInputSchema, decideOffline } from '../../../shared/delegation/offline.ts';
-import { utf8 } from '../../../shared/encoding.ts';
+import { type CheckedRequest, paymentCallSchema, verifyCallSchema } from '../../../shared/api/calls.ts';
+import { decisionSchema } from '../../../shared/decisions/decision.ts';
+import { chainInputSchema, decideOffline } from '../../../shared/decisions/offline.ts';
 import { EMPTY_BODY_HASH } from '../../../shared/identity/signed-request.ts';
 import type { AgentRequest } from '../../../shared/policy/demand.ts';
-import { unixNow } from '../../../shared/time.ts';
+import { utf8 } from '../../../shared/values/encoding.ts';
+import { unixNow } from '../../../shared/values/time.ts';
 import { decide } from '../decide/decide.ts';
 import { bearerService, readJson } from '../incoming.ts';
 import { Problem } from '../problem.ts';

@@ -1,4 +1,4 @@
-import type { Agent } from '../../../../shared/identity/agents.ts';
+import type { Agent } from '../../../../shared/discovery/agents.ts';
 import type { RelayReport } from '../../../../shared/relays/survey.ts';
 import { badge, button, type Child, el, fill, key } from './dom.ts';
 import { api, ask, type Fields } from './panel.ts';

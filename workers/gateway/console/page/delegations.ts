@@ -1,7 +1,7 @@
 import type { Overview, RelayState } from '../../../../durable-objects/mirror/api.ts';
 import { describeScope } from '../../../../shared/delegation/scope.ts';
-import type { Branch } from '../../../../shared/delegation/tree.ts';
-import { isoTime } from '../../../../shared/time.ts';
+import type { Branch } from '../../../../shared/discovery/tree.ts';
+import { isoTime } from '../../../../shared/values/time.ts';
 import { badge, type Child, el, key } from './dom.ts';
 import { api, type Fields } from './panel.ts';
 

@@ -1,4 +1,4 @@
-import { printable, short } from '../../../../shared/text.ts';
+import { printable, short } from '../../../../shared/values/text.ts';
 
 export type Child = Node | string | false | undefined;
 

@@ -1,5 +1,5 @@
-import { messageOf } from '../../../../shared/result.ts';
-import { short } from '../../../../shared/text.ts';
+import { messageOf } from '../../../../shared/values/result.ts';
+import { short } from '../../../../shared/values/text.ts';
 import { showAgents } from './agents.ts';
 import { showDelegations } from './delegations.ts';
 import { el } from './dom.ts';

@@ -1,4 +1,4 @@
-import { messageOf } from '../../../../shared/result.ts';
+import { messageOf } from '../../../../shared/values/result.ts';
 import { type Child, el, fill } from './dom.ts';
 
 export type Fields = Readonly<Record<string, string>>;

@@ -1,5 +1,5 @@
-import { short } from '../../../../shared/text.ts';
 import type { Trust } from '../../../../shared/trust/network.ts';
+import { short } from '../../../../shared/values/text.ts';
 import { type Child, el, fill } from './dom.ts';
 import { api, type Fields } from './panel.ts';
 

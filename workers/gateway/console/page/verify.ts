@@ -1,8 +1,8 @@
-import type { Decision, Hop } from '../../../../shared/decision.ts';
+import type { Decision, Hop } from '../../../../shared/decisions/decision.ts';
 import { describeScope } from '../../../../shared/delegation/scope.ts';
-import { isObject, parseStrictJson } from '../../../../shared/json.ts';
-import { unwrap } from '../../../../shared/result.ts';
-import { isoTime } from '../../../../shared/time.ts';
+import { isObject, parseStrictJson } from '../../../../shared/values/json.ts';
+import { unwrap } from '../../../../shared/values/result.ts';
+import { isoTime } from '../../../../shared/values/time.ts';
 import { badge, type Child, el, key } from './dom.ts';
 import { api, type Fields } from './panel.ts';
 

@@ -1,11 +1,11 @@
 import * as z from 'zod';
-import { HEX_32, sha256Hex, utf8 } from '../encoding.ts';
-import { type Address, formatAddress, parseAddress } from '../events/address.ts';
-import { type Envelope, envelope, revokes } from '../events/envelope.ts';
-import { type EventTemplate, KIND, type NostrEvent, tagValue } from '../events/event.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { check, label, text, wholeNumber } from '../schema.ts';
-import { asciiJson } from '../text.ts';
+import { type Address, formatAddress, parseAddress } from '../nostr/address.ts';
+import { type EventTemplate, KIND, type NostrEvent, tagValue } from '../nostr/event.ts';
+import { HEX_32, sha256Hex, utf8 } from '../values/encoding.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { check, label, text, wholeNumber } from '../values/schema.ts';
+import { asciiJson } from '../values/text.ts';
+import { type Envelope, envelope, revokes } from './envelope.ts';
 import type { Scope } from './scope.ts';
 
 const rateLimitHintSchema = z.object({ max_requests: wholeNumber, window_seconds: wholeNumber });

@@ -1,12 +1,11 @@
 import * as z from 'zod';
-import { type Code, type Denial, STATUS, WARNINGS } from './codes.ts';
-import type { Standing, Verdict } from './delegation/standing.ts';
-import { eventSchema } from './events/event.ts';
+import type { Standing, Verdict } from '../delegation/standing.ts';
+import { scopeSchema } from '../events/scope.ts';
+import { eventSchema } from '../nostr/event.ts';
+import { type Code, type Denial, STATUS, WARNINGS } from '../values/codes.ts';
 
 const strings = z.array(z.string()).readonly();
 const code = z.enum(Object.keys(STATUS) as Code[]);
-
-export const scopeSchema = z.object({ capabilities: strings, resources: strings, actions: strings });
 
 const hopSchema = z.object({
   id: z.string(),

@@ -1,14 +1,14 @@
+import { type EventTemplate, type NostrEvent, signEvent } from '../nostr/event.ts';
+import { publicKeyOf } from '../nostr/keys.ts';
+import { type AttestationInput, attestationTemplate } from './attestation.ts';
 import {
   type DelegationInput,
   delegationTemplate,
   type RevocationInput,
   revocationTemplate,
-} from './delegation/delegation.ts';
-import { type EventTemplate, type NostrEvent, signEvent } from './events/event.ts';
-import { readDraft } from './events/read.ts';
-import { type IdentityInput, identityTemplate } from './identity/identity.ts';
-import { publicKeyOf } from './identity/keys.ts';
-import { type AttestationInput, attestationTemplate } from './trust/attestation.ts';
+} from './delegation.ts';
+import { type IdentityInput, identityTemplate } from './identity.ts';
+import { readDraft } from './read.ts';
 
 /** A writer never signs what a reader would refuse. */
 function signChecked(secretKey: Uint8Array, write: (pubkey: string) => EventTemplate): NostrEvent {

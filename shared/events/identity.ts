@@ -2,15 +2,15 @@ import { numberToBytesBE } from '@noble/curves/utils.js';
 import { sha256 } from '@noble/hashes/sha2.js';
 import { concatBytes, hexToBytes } from '@noble/hashes/utils.js';
 import * as z from 'zod';
-import { HEX_32 } from '../encoding.ts';
-import type { Address } from '../events/address.ts';
-import { type Envelope, envelope } from '../events/envelope.ts';
-import { type EventTemplate, KIND, type NostrEvent, tagValue, tagValues } from '../events/event.ts';
-import { type SignatureCheck, signDigest } from '../events/schnorr.ts';
-import { GRACE_SECONDS } from '../limits.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { check, hex32, label, text, wholeNumber } from '../schema.ts';
-import { publicKeyOf } from './keys.ts';
+import type { Address } from '../nostr/address.ts';
+import { type EventTemplate, KIND, type NostrEvent, tagValue, tagValues } from '../nostr/event.ts';
+import { publicKeyOf } from '../nostr/keys.ts';
+import { type SignatureCheck, signDigest } from '../nostr/schnorr.ts';
+import { HEX_32 } from '../values/encoding.ts';
+import { GRACE_SECONDS } from '../values/limits.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { check, hex32, label, text, wholeNumber } from '../values/schema.ts';
+import { type Envelope, envelope } from './envelope.ts';
 
 export const IDENTITY_D = /^[a-z0-9][a-z0-9._-]{0,126}[a-z0-9]$/;
 

@@ -1,10 +1,10 @@
 import * as z from 'zod';
-import { type Address, formatAddress } from '../events/address.ts';
-import { type Envelope, envelope } from '../events/envelope.ts';
-import { type EventTemplate, KIND, type NostrEvent, tagValue } from '../events/event.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { check, hex32, label } from '../schema.ts';
-import { isoTime } from '../time.ts';
+import { type Address, formatAddress } from '../nostr/address.ts';
+import { type EventTemplate, KIND, type NostrEvent, tagValue } from '../nostr/event.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { check, hex32, label } from '../values/schema.ts';
+import { isoTime } from '../values/time.ts';
+import { type Envelope, envelope } from './envelope.ts';
 
 const contentSchema = z.object({
   attestee: hex32,

@@ -1,14 +1,14 @@
 import * as z from 'zod';
-import { scopeSchema } from '../decision.ts';
-import { formatAddress } from '../events/address.ts';
-import { KIND } from '../events/event.ts';
+import { checkChain } from '../delegation/chain.ts';
+import { resolveDelegation } from '../delegation/resolve.ts';
+import type { Delegation } from '../events/delegation.ts';
 import { INDEX, only } from '../events/facts.ts';
-import type { View } from '../events/view.ts';
-import { currentIdentity } from '../identity/agents.ts';
-import { MAX_HOPS } from '../limits.ts';
-import { checkChain } from './chain.ts';
-import type { Delegation } from './delegation.ts';
-import { resolveDelegation } from './resolve.ts';
+import { scopeSchema } from '../events/scope.ts';
+import type { View } from '../identity/view.ts';
+import { formatAddress } from '../nostr/address.ts';
+import { KIND } from '../nostr/event.ts';
+import { MAX_HOPS } from '../values/limits.ts';
+import { currentIdentity } from './agents.ts';
 
 const branchSchema = z.object({
   depth: z.int().describe('1 at the top. A delegation follows its parent, one deeper'),

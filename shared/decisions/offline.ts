@@ -1,14 +1,15 @@
 import * as z from 'zod';
-import { deny } from '../codes.ts';
-import { type Decision, decisionOf, detailsOf, type Hop } from '../decision.ts';
+import { type Chain, checkChain } from '../delegation/chain.ts';
+import { assess, authorize } from '../delegation/standing.ts';
 import { MemoryFacts } from '../events/facts.ts';
 import { readEvents } from '../events/read.ts';
-import { viewOf } from '../events/view.ts';
-import { MAX_EVENTS_PER_CALL, MAX_OPERATORS, MAX_URL_CHARS } from '../limits.ts';
-import { check, label, pinsSchema, typedKey, wholeNumber } from '../schema.ts';
-import { unixNow } from '../time.ts';
-import { type Chain, checkChain } from './chain.ts';
-import { assess, authorize } from './standing.ts';
+import { viewOf } from '../identity/view.ts';
+import { pinsSchema, typedKey } from '../nostr/key-schema.ts';
+import { deny } from '../values/codes.ts';
+import { MAX_EVENTS_PER_CALL, MAX_OPERATORS, MAX_URL_CHARS } from '../values/limits.ts';
+import { check, label, wholeNumber } from '../values/schema.ts';
+import { unixNow } from '../values/time.ts';
+import { type Decision, decisionOf, detailsOf, type Hop } from './decision.ts';
 
 export const eventListSchema = z
   .array(z.unknown())

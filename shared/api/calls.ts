@@ -1,12 +1,13 @@
 import * as z from 'zod';
-import { eventListSchema } from './delegation/offline.ts';
-import { agentQuerySchema, agentSchema } from './identity/agents.ts';
-import { MAX_OPERATORS, MAX_URL_CHARS } from './limits.ts';
-import { isRead } from './policy/routes.ts';
-import { relayAnswerSchema } from './relays/publish.ts';
-import { relayReportSchema } from './relays/survey.ts';
-import { label, typedHash, typedKey } from './schema.ts';
-import { trustSettingsSchema } from './trust/settings.ts';
+import { eventListSchema } from '../decisions/offline.ts';
+import { agentQuerySchema, agentSchema } from '../discovery/agents.ts';
+import { typedKey } from '../nostr/key-schema.ts';
+import { isRead } from '../policy/routes.ts';
+import { relayAnswerSchema } from '../relays/publish.ts';
+import { relayReportSchema } from '../relays/survey.ts';
+import { trustSettingsSchema } from '../trust/settings.ts';
+import { MAX_OPERATORS, MAX_URL_CHARS } from '../values/limits.ts';
+import { label, typedHash } from '../values/schema.ts';
 
 export const METHOD = /^[A-Za-z-]{1,32}$/;
 

@@ -1,6 +1,5 @@
 import * as z from 'zod';
 import { HEX_32 } from './encoding.ts';
-import { parsePublicKey } from './identity/keys.ts';
 import { fail, ok, type Result } from './result.ts';
 import { quote, quoteAll } from './text.ts';
 
@@ -22,27 +21,11 @@ export function parsedBy<T>(parse: (input: string) => Result<T>): z.ZodType<T, s
   });
 }
 
-export const typedKey = parsedBy(parsePublicKey).describe('A public key, as hex or npub');
-
 export const typedHash = z
   .string()
   .trim()
   .regex(/^[0-9a-fA-F]{64}$/, 'use 64 hex digits')
   .toLowerCase();
-
-export const pinsSchema = z
-  .record(z.string(), typedHash)
-  .transform((typed, context) => {
-    const pins: Record<string, string> = {};
-    for (const [index, [name, hash]] of Object.entries(typed).entries()) {
-      const key = parsePublicKey(name);
-      if (key.ok && (pins[key.value] ??= hash) === hash) continue;
-      const problem = key.ok ? 'this key is pinned twice, to different hashes' : key.error;
-      context.addIssue({ code: 'custom', message: `entry ${index + 1}: ${problem}` });
-    }
-    return pins;
-  })
-  .describe('The next_key_hash of a key, whatever its events say');
 
 function pathOf(path: readonly PropertyKey[]): string {
   const steps = path.map((step) => {

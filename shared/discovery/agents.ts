@@ -1,12 +1,13 @@
 import * as z from 'zod';
 import { resolveIdentity } from '../delegation/resolve.ts';
 import { assess } from '../delegation/standing.ts';
-import { winnerOf } from '../events/event.ts';
 import { INDEX } from '../events/facts.ts';
-import type { View } from '../events/view.ts';
-import { label, typedKey } from '../schema.ts';
-import { IDENTITY_D, type Identity } from './identity.ts';
-import { toNpub } from './keys.ts';
+import { IDENTITY_D, type Identity } from '../events/identity.ts';
+import type { View } from '../identity/view.ts';
+import { winnerOf } from '../nostr/event.ts';
+import { typedKey } from '../nostr/key-schema.ts';
+import { toNpub } from '../nostr/keys.ts';
+import { label } from '../values/schema.ts';
 
 const strings = z.array(z.string()).readonly();
 

@@ -1,10 +1,10 @@
 import { sha256 } from '@noble/hashes/sha2.js';
 import { bytesToHex } from '@noble/hashes/utils.js';
 import * as z from 'zod';
-import { HEX_64, utf8 } from '../encoding.ts';
-import { publicKeyOf } from '../identity/keys.ts';
-import { fail, ok, type Result } from '../result.ts';
-import { hex32, wholeNumber } from '../schema.ts';
+import { HEX_64, utf8 } from '../values/encoding.ts';
+import { fail, ok, type Result } from '../values/result.ts';
+import { hex32, wholeNumber } from '../values/schema.ts';
+import { publicKeyOf } from './keys.ts';
 import { type SignatureCheck, signDigest, verifySignature } from './schnorr.ts';
 
 export const KIND = { deletion: 5, identity: 38100, delegation: 38101, attestation: 38102 } as const;

@@ -1,6 +1,6 @@
 import { schnorr } from '@noble/curves/secp256k1.js';
 import { bytesToHex, hexToBytes } from '@noble/hashes/utils.js';
-import { HEX_32, HEX_64 } from '../encoding.ts';
+import { HEX_32, HEX_64 } from '../values/encoding.ts';
 
 export type SignatureCheck = (signature: string, digest: Uint8Array, pubkey: string) => boolean;
 

@@ -1,8 +1,8 @@
 import { schnorr } from '@noble/curves/secp256k1.js';
 import { bytesToHex, hexToBytes } from '@noble/hashes/utils.js';
 import { decode, npubEncode } from 'nostr-tools/nip19';
-import { hashOfHex, HEX_32 } from '../encoding.ts';
-import { fail, ok, type Result } from '../result.ts';
+import { hashOfHex, HEX_32 } from '../values/encoding.ts';
+import { fail, ok, type Result } from '../values/result.ts';
 
 export const generateSecretKey = (): Uint8Array => schnorr.utils.randomSecretKey();
 export const publicKeyOf = (secretKey: Uint8Array): string => bytesToHex(schnorr.getPublicKey(secretKey));

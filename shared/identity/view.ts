@@ -1,6 +1,6 @@
-import { Lineages, type Pins } from '../identity/lineage.ts';
-import { Clock } from '../time.ts';
-import type { Facts } from './facts.ts';
+import type { Facts } from '../events/facts.ts';
+import { Clock } from '../values/time.ts';
+import { Lineages, type Pins } from './lineage.ts';
 
 /** Facts as they stand at one moment. A view remembers what it read, so make a new one after a change. */
 export interface View {
