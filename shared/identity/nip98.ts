@@ -7,6 +7,7 @@ import { tryJson } from '../values/json.ts';
 import { fail, ok, type Result } from '../values/result.ts';
 import { check } from '../values/schema.ts';
 import { type Caller, checkTimestamp, EMPTY_BODY_HASH, type SignedParts } from './signed-request.ts';
+import { namesUrl, showUrl } from './signed-url.ts';
 
 const HTTP_AUTH_KIND = 27235;
 const MAX_TOKEN_CHARS = 16 * 1024;
@@ -29,7 +30,8 @@ export function readNip98(
   const event = parsed.value;
   if (event.kind !== HTTP_AUTH_KIND) return invalid(`its kind is not ${HTTP_AUTH_KIND}`);
   if (repeatedTag(event, ['u', 'method', 'payload'])) return invalid('it repeats a tag');
-  if (tagValue(event, 'u') !== url) return invalid('its "u" tag is not the URL of this request');
+  const stated = tagValue(event, 'u') ?? '';
+  if (!namesUrl(stated, url)) return invalid(`its "u" tag is not ${showUrl(url)}`);
   if (tagValue(event, 'method')?.toUpperCase() !== method) return invalid('its "method" tag differs');
   // NIP-98 leaves the hash optional, which would let anyone swap the body.
   if ((tagValue(event, 'payload') ?? bytesToHex(EMPTY_BODY_HASH)).toLowerCase() !== bytesToHex(bodyHash)) {
@@ -39,5 +41,8 @@ export function readNip98(
   if (stale) return fail(stale);
   const sealed = checkSeal(event, verify);
   if (!sealed.ok) return invalid(sealed.error);
-  return ok({ pubkey: event.pubkey, proof: { signature: event.sig, timestamp: event.created_at } });
+  return ok({
+    pubkey: event.pubkey,
+    proof: { signature: event.sig, timestamp: event.created_at, url: stated },
+  });
 }

@@ -10,6 +10,7 @@ import { tryJson } from '../values/json.ts';
 import { CLOCK_SKEW_SECONDS, MAX_CHAIN_HEADER_CHARS, MAX_EVENTS_PER_CALL } from '../values/limits.ts';
 import { fail, ok, type Result } from '../values/result.ts';
 import { unixNow } from '../values/time.ts';
+import { namesUrl, showUrl, spellingsOf } from './signed-url.ts';
 
 export const EMPTY_BODY_HASH: Uint8Array = sha256(new Uint8Array());
 
@@ -23,7 +24,14 @@ export interface SignedParts {
 /** A key, with the proof that it made this request. Without proof, the caller merely named it. */
 export interface Caller {
   readonly pubkey: string;
-  readonly proof: { readonly signature: string; readonly timestamp: number } | undefined;
+  readonly proof: Proof | undefined;
+}
+
+export interface Proof {
+  readonly signature: string;
+  readonly timestamp: number;
+  /** The request's URL, spelt as it was signed. */
+  readonly url: string;
 }
 
 export type HeaderReader = (lowercaseName: string) => string | undefined;
@@ -85,12 +93,14 @@ export function readCaller(
   }
   const stale = checkTimestamp(Number(timestamp), now);
   if (stale) return fail(stale);
-  if (!verify(signature, requestDigest(parts, timestamp), pubkey)) {
-    const fix =
-      "sign the method, the full URL on the service's public origin, the timestamp and the body as sent";
-    return fail(deny('signature_invalid', `X-Nostr-Sig does not match this request; ${fix}.`));
+  const stated = header('x-nostr-url');
+  for (const url of stated && namesUrl(stated, parts.url) ? [stated] : spellingsOf(parts.url)) {
+    if (verify(signature, requestDigest({ ...parts, url }, timestamp), pubkey))
+      return ok({ pubkey, proof: { signature, timestamp: Number(timestamp), url } });
   }
-  return ok({ pubkey, proof: { signature, timestamp: Number(timestamp) } });
+  const checked = `X-Nostr-Sig does not match ${parts.method} ${showUrl(parts.url)}`;
+  const fix = 'sign that method and URL, the timestamp and the body as sent';
+  return fail(deny('signature_invalid', `${checked} with this body; ${fix}.`));
 }
 
 /** The value of `X-Nostr-Chain`. */

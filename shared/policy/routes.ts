@@ -1,4 +1,5 @@
 import type { Need } from '../delegation/scope.ts';
+import { originOf, splitUrl } from '../identity/signed-url.ts';
 import { type Denial, deny } from '../values/codes.ts';
 import { fail, ok, type Result } from '../values/result.ts';
 import { quote } from '../values/text.ts';
@@ -10,7 +11,7 @@ export interface Match {
   readonly params: Params;
   /** The policy's origin and the path, without the query. */
   readonly location: string;
-  /** What the agent must have signed: the policy's origin, with the path and query as sent. */
+  /** What the agent must have signed, in some spelling: the policy's origin, with the path and query. */
   readonly url: string;
 }
 
@@ -21,9 +22,8 @@ export const routeName = ({ method = '*', path }: Route): string => `${method} $
 /** The path and query exactly as sent. A URL parser would resolve the dot segments that must be refused. */
 function targetOf(url: string, origin: string): string | undefined {
   if (url.startsWith('/')) return url;
-  const [authority = ''] = /^https?:\/\/[^/?#\\@\s]+(?=[/?]|$)/i.exec(url) ?? [];
-  const same = authority === origin || (URL.canParse(authority) && new URL(authority).origin === origin);
-  return same ? url.slice(authority.length) : undefined;
+  const { authority, target } = splitUrl(url);
+  return authority === origin || originOf(authority) === origin ? target : undefined;
 }
 
 export function matchRoute(service: Service, method: string, url: string): Result<Match, Denial> {

@@ -1,13 +1,11 @@
 import type { Counter } from '../../../durable-objects/meter.ts';
 import type { Details } from '../../../shared/decisions/decision.ts';
-import type { Caller } from '../../../shared/identity/signed-request.ts';
+import type { Proof } from '../../../shared/identity/signed-request.ts';
 import type { Entitlement } from '../../../shared/l402/credential.ts';
 import { type Denial, deny } from '../../../shared/values/codes.ts';
 import { CLOCK_SKEW_SECONDS } from '../../../shared/values/limits.ts';
 import type { Call } from '../isolate.ts';
 import { meterOf, callObject, take } from '../objects.ts';
-
-type Proof = NonNullable<Caller['proof']>;
 
 /** A record outlasts what it guards by this much, for requests that were checked in time and then had to wait. */
 const LINGER_SECONDS = 120;
