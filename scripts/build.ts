@@ -3,6 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { chmodSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { buildSync } from 'esbuild';
 import { policyJsonSchema } from '../shared/policy/schema.ts';
+import { makePortable } from './portable.ts';
 
 const CONSOLE = 'workers/gateway/console';
 
@@ -31,3 +32,4 @@ for (const project of ['workers', '.']) {
 // The sandbox needs dev dependencies, and its stand-in must not ship.
 for (const path of ['dist/cli/sandbox', 'dist/scripts']) rmSync(path, { recursive: true });
 chmodSync('dist/cli/main.js', 0o755);
+await makePortable();

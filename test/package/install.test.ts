@@ -1,9 +1,10 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { buildSync } from 'esbuild';
 import { describe, expect, test } from 'vitest';
 import { freshCheckout, output, shell } from '../support/checkout.ts';
 import { tempDir } from '../support/cleanup.ts';
-import { GatewayClient, signed } from '../support/gateway.ts';
+import { GatewayClient, signed, startRelay } from '../support/gateway.ts';
 import { ROOT } from '../support/processes.ts';
 import { story } from '../support/story.ts';
 import { CHAINS } from '../support/vectors.ts';
@@ -14,6 +15,31 @@ const dropIn: typeof fetch = agentFetch({ secretKey: generateSecretKey() });
 // @ts-expect-error The codes are a closed list.
 console.log(decision.code === 'maybe' || decision.code, typeof dropIn);
 `;
+
+/** A program for each job, what it prints, and the packages that it has no use for. */
+const PROGRAMS = {
+  agentFetch: {
+    code: "agentFetch({ secretKey: '11'.repeat(32) })(process.argv[2].replace('ws', 'http')).then(({ status }) => console.log(typeof status))",
+    prints: 'number',
+    unused: /jsonc-parser|websocket|itty-router|commander|client\/express/,
+  },
+  expressGuard: {
+    code: "console.log(typeof expressGuard({ url: '', token: '' }))",
+    prints: 'function',
+    unused: /jsonc-parser|websocket|curves|bolt11|lru-cache|agent-fetch/,
+  },
+  NwcWallet: {
+    code: 'console.log(typeof NwcWallet)',
+    prints: 'function',
+    unused: /jsonc-parser|agent-fetch|client\/express/,
+  },
+  publishEvents: {
+    code: `publishEvents([process.argv[2]], [${JSON.stringify(story().events[0])}]).then(([{ accepted }]) => console.log(accepted))`,
+    prints: 'true',
+    unused: /jsonc-parser|bolt11|agent-fetch/,
+  },
+};
+const relay = await startRelay();
 
 const SOURCES = {
   'npm pack': async (dir: string) =>
@@ -38,6 +64,65 @@ describe.each(Object.entries(SOURCES))('installed in an empty folder from %s', a
       `node ${join(ROOT, 'node_modules/typescript/bin/tsc')} --strict --module nodenext --target es2022 use.mts`,
     );
     expect(await output(dir, 'node use.mjs')).toBe('ok function\n');
+  });
+
+  test('the types resolve in TypeScript 5, under each resolution', async () => {
+    await output(dir, 'npm install --save-dev typescript@5');
+    for (const [file, flags] of [
+      ['node10.ts', '--module commonjs --esModuleInterop'],
+      ['node16.cts', '--module node16'],
+      ['node16.mts', '--module node16'],
+      ['bundler.ts', '--module esnext --moduleResolution bundler'],
+    ]) {
+      writeFileSync(join(dir, file), CONSUMER);
+      await output(dir, `npx tsc --strict --target es2022 ${flags} ${file}`);
+    }
+    expect(await output(dir, 'node node10.js && node node16.cjs')).toBe('ok function\n'.repeat(2));
+  });
+
+  describe.each(Object.entries(PROGRAMS))('a program that uses %s', (name, { code, prints, unused }) => {
+    const [imports, requires] = [`${name}.mjs`, `${name}.cjs`];
+    writeFileSync(join(dir, imports), `import { ${name} } from 'nostr-agent';\n${code}`);
+    writeFileSync(join(dir, requires), `const { ${name} } = require('nostr-agent');\n${code}`);
+
+    /** Into a folder with no node_modules. */
+    function bundled(entry, format, platform = 'node') {
+      const outfile = join(tempDir(), format === 'esm' ? 'out.mjs' : 'out.cjs');
+      const options = { entryPoints: [join(dir, entry)], outfile, format, platform };
+      const [{ inputs }] = Object.values(
+        buildSync({ ...options, bundle: true, metafile: true }).metafile.outputs,
+      );
+      return { outfile, held: Object.keys(inputs).filter((file) => inputs[file].bytesInOutput > 0) };
+    }
+    // Without its own WebSocket, any Node is as Node 20 is.
+    const printed = async (args) =>
+      (await output(dir, `node --no-experimental-websocket ${args} ${relay.url}`)).trim();
+
+    test.each([imports, requires, `--no-experimental-require-module ${requires}`])(
+      'runs as %s',
+      async (args) => {
+        expect(await printed(args)).toBe(prints);
+      },
+    );
+
+    test.each(['esm', 'cjs'])('runs bundled as %s, and holds only what it uses', async (format) => {
+      const { outfile, held } = bundled(imports, format);
+      expect(await printed(outfile)).toBe(prints);
+      expect(held.filter((file) => unused.test(file))).toEqual([]);
+      expect(await printed(bundled(requires, format).outfile)).toBe(prints);
+    });
+
+    test('is bundled for a browser with nothing of Node', () => {
+      expect(readFileSync(bundled(imports, 'esm', 'browser').outfile, 'utf8')).not.toContain(
+        'getBuiltinModule',
+      );
+    });
+  });
+
+  test('`require` and `import` give the same classes', async () => {
+    const script =
+      "import('nostr-agent').then((m) => console.log(m.PaymentError === require('nostr-agent').PaymentError))";
+    expect(await output(dir, `node -e "${script}"`)).toBe('true\n');
   });
 
   test('the project from init serves a decision, passes a dry run, and refuses to deploy a bad policy', async () => {
