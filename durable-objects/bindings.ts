@@ -1,4 +1,5 @@
 import type { AgentQuery } from '../shared/discovery/agents.ts';
+import type { LocationHint } from '../shared/policy/schema.ts';
 import type { Discovery } from '../shared/relays/discovery.ts';
 import type { Denial } from '../shared/values/codes.ts';
 import type { Result } from '../shared/values/result.ts';
@@ -13,7 +14,7 @@ export type Remote<T> = {
 };
 
 export interface Namespace<T> {
-  getByName(name: string): Remote<T>;
+  getByName(name: string, options?: { locationHint: LocationHint }): Remote<T>;
 }
 
 export interface DirectoryApi {
@@ -24,4 +25,18 @@ export interface Objects {
   readonly MIRROR: Namespace<MirrorApi>;
   readonly METER: Namespace<MeterApi>;
   readonly DIRECTORY: Namespace<DirectoryApi>;
+}
+
+/** The same bindings, with each new object asked to start in one region. Only an object's first call decides that. */
+export function withLocationHint<Env extends Objects>(env: Env, locationHint: LocationHint | undefined): Env {
+  if (!locationHint) return env;
+  const hinted = <T>(namespace: Namespace<T>): Namespace<T> => ({
+    getByName: (name) => namespace.getByName(name, { locationHint }),
+  });
+  const objects: Objects = {
+    MIRROR: hinted(env.MIRROR),
+    METER: hinted(env.METER),
+    DIRECTORY: hinted(env.DIRECTORY),
+  };
+  return { ...env, ...objects };
 }

@@ -3,6 +3,7 @@ import { parseJsonFile } from '../values/json.ts';
 import { fail, ok, type Result } from '../values/result.ts';
 import { check } from '../values/schema.ts';
 import { quote } from '../values/text.ts';
+import { rightForm } from './right-form.ts';
 import { type PolicyFile, policySchema, type Route, type RouteTerms, type Service } from './schema.ts';
 
 export interface Policy extends Omit<PolicyFile, 'services'> {
@@ -21,6 +22,10 @@ export interface Policy extends Omit<PolicyFile, 'services'> {
 export const termsIn = (route: Route): RouteTerms[] => [route, ...Object.values(route.mcp?.tools ?? {})];
 
 function* termProblems(terms: RouteTerms, route: Route, file: PolicyFile): Generator<string> {
+  if (/\{\{\w+\}\}|\{:\w+\}/.test(terms.resource ?? '')) {
+    yield 'resource: write a parameter as its name in single braces, as in "city:{city}"';
+    return;
+  }
   for (const [, name] of terms.resource?.matchAll(/\{([^}]*)\}/g) ?? []) {
     if (!route.path.segments.includes(`:${name}`)) {
       yield `resource: the path has no parameter ${quote(`:${name}`)}; add it there, or correct the name`;
@@ -66,7 +71,7 @@ function* problems(services: readonly Service[], file: PolicyFile): Generator<st
 }
 
 export function parsePolicy(input: unknown): Result<Policy> {
-  const parsed = check(policySchema, input);
+  const parsed = check(policySchema, input, rightForm);
   if (!parsed.ok) return parsed;
   const file = parsed.value;
   const services = Object.entries(file.services).map(([name, service]) => ({ name, ...service }));

@@ -1,7 +1,7 @@
 import * as z from 'zod';
 import { HEX_32 } from './encoding.ts';
 import { fail, ok, type Result } from './result.ts';
-import { quote, quoteAll } from './text.ts';
+import { quote } from './text.ts';
 
 export const label = z.string().regex(/^[a-z0-9-]{1,64}$/, 'use 1 to 64 of a-z, 0-9 and "-"');
 export const hex32 = z.string().regex(HEX_32, 'use 64 lowercase hex digits');
@@ -37,25 +37,37 @@ function pathOf(path: readonly PropertyKey[]): string {
   return steps.join('').replace(/^\./, '');
 }
 
-function explain(issue: z.core.$ZodIssue, input: unknown, above: readonly PropertyKey[] = []): string {
+type Path = readonly PropertyKey[];
+
+/** Words to add to a problem with one field: how to write it. */
+export type Advice = (path: Path, problem: 'unknown' | 'shape') => string | undefined;
+
+function explain(issue: z.core.$ZodIssue, input: unknown, advise?: Advice, above: Path = []): string {
   const path = [...above, ...issue.path];
-  const at = (problem: string): string => (path.length > 0 ? `${pathOf(path)}: ${problem}` : problem);
+  const at = (problem: string, advice?: string): string =>
+    `${path.length > 0 ? `${pathOf(path)}: ` : ''}${problem}${advice ? `; ${advice}` : ''}`;
   if (issue.code === 'unrecognized_keys') {
-    const fields = issue.keys.slice(0, 5).map((name) => pathOf([...path, name]));
-    return `${fields.join(', ')}: unknown field; correct its spelling or remove it`;
+    const fields = issue.keys.slice(0, 5).map((name) => [...path, name]);
+    const advice = new Set(fields.flatMap((field) => advise?.(field, 'unknown') ?? []));
+    const problem = `${fields.map(pathOf).join(', ')}: unknown field; correct its spelling or remove it`;
+    return advice.size > 0 ? `${problem} (${[...advice].join('; ')})` : problem;
   }
   const value = path.reduce<unknown>((parent, step) => Reflect.get(Object(parent), step), input);
-  if (value === undefined && issue.code !== 'custom') return at('required, but missing');
+  if (value === undefined && issue.code !== 'custom')
+    return at('required, but missing', advise?.(path, 'shape'));
   if (issue.code === 'invalid_key') return at(issue.issues[0]?.message ?? issue.message);
-  if (issue.code === 'invalid_value') return at(`use one of ${quoteAll(issue.values.map(String))}`);
+  if (issue.code === 'invalid_value')
+    return at(`use one of ${issue.values.map((one) => quote(String(one))).join(', ')}`);
   const closest = issue.code === 'invalid_union' && issue.errors.flat().find((one) => one.path.length > 0);
-  return closest ? explain(closest, input, path) : at(issue.message.replace(/^Invalid input: /, ''));
+  if (closest) return explain(closest, input, advise, path);
+  const saysHow = issue.code === 'custom' || issue.code === 'invalid_format';
+  return at(issue.message.replace(/^Invalid input: /, ''), saysHow ? undefined : advise?.(path, 'shape'));
 }
 
 /** Checks a value. The error names each wrong field (five at most), and never repeats a value. */
-export function check<T>(schema: z.ZodType<T>, input: unknown): Result<T> {
+export function check<T>(schema: z.ZodType<T>, input: unknown, advise?: Advice): Result<T> {
   const parsed = schema.safeParse(input);
   if (parsed.success) return ok(parsed.data);
-  const problems = parsed.error.issues.slice(0, 5).map((issue) => explain(issue, input));
+  const problems = parsed.error.issues.slice(0, 5).map((issue) => explain(issue, input, advise));
   return fail(problems.join('; '));
 }

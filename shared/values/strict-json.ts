@@ -1,4 +1,5 @@
 import { printParseErrorCode, visit } from 'jsonc-parser';
+import { describeJsonMistake } from './json-mistakes.ts';
 import { MAX_JSON_DEPTH } from './limits.ts';
 import { fail, messageOf, ok, type Result } from './result.ts';
 import { quote } from './text.ts';
@@ -25,9 +26,8 @@ export function parseStrictJson(text: string): Result<unknown> {
           if (open.at(-1)?.has(name)) stop(line, column, `the key ${quote(name)} appears twice`);
           open.at(-1)?.add(name);
         },
-        onError(code, _offset, _length, line, column) {
-          const words = printParseErrorCode(code).replace(/\B[A-Z]/g, ' $&');
-          stop(line, column, `not valid JSON (${words.toLowerCase()})`);
+        onError(code, offset) {
+          throw new Error(describeJsonMistake(text, offset, printParseErrorCode(code)));
         },
       },
       { disallowComments: true },

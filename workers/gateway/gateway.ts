@@ -1,4 +1,4 @@
-import type { Objects } from '../../durable-objects/bindings.ts';
+import { type Objects, withLocationHint } from '../../durable-objects/bindings.ts';
 import { Directory } from '../../durable-objects/directory.ts';
 import { Meter } from '../../durable-objects/meter.ts';
 import { Mirror } from '../../durable-objects/mirror/mirror.ts';
@@ -21,17 +21,18 @@ export function createGateway(policyFile: ArrayBuffer | Uint8Array): Gateway {
   if (!read.ok) throw new Error(`The policy is invalid: ${read.error}`);
   const policy = read.value;
   const isolate = new Isolate(policy);
+  const placed = <T extends Objects>(env: T): T => withLocationHint(env, policy.locationHint);
   return {
-    handler: { fetch: (request, env, ctx) => answer(request, { isolate, env, ctx }) },
+    handler: { fetch: (request, env, ctx) => answer(request, { isolate, env: placed(env), ctx }) },
     Meter,
     Mirror: class extends Mirror {
       constructor(ctx: DurableObjectState, env: Objects) {
-        super(ctx, env, policy);
+        super(ctx, placed(env), policy);
       }
     },
     Directory: class extends Directory {
       constructor(ctx: DurableObjectState, env: Objects) {
-        super(ctx, env, policy);
+        super(ctx, placed(env), policy);
       }
     },
   };
