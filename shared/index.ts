@@ -11,7 +11,7 @@ export type { PaymentState, Wallet } from './lightning/wallet.ts';
 // For services.
 export type { DescribedRequest } from './api/calls.ts';
 export { expressGuard } from './client/express.ts';
-export { guard, type GuardOptions, honoGuard, ittyGuard } from './client/middleware.ts';
+export { guard, type GuardOptions, honoGuard, ittyGuard, ittyPrivate } from './client/middleware.ts';
 export { Verifier, type VerifierOptions } from './client/verifier.ts';
 export { type Code, STATUS, type Warning } from './values/codes.ts';
 export { type Decision, type Evidence, type Hop, refusalResponse } from './decisions/decision.ts';

@@ -1,4 +1,5 @@
 import { readBounded } from '../http/body.ts';
+import { mayBeRewritten } from '../identity/rewritten-query.ts';
 import { encodeChain, signRequest } from '../identity/signed-request.ts';
 import { credentialHeader, readChallenge } from '../l402/headers.ts';
 import type { Network } from '../l402/invoice.ts';
@@ -99,6 +100,7 @@ class Agent {
     );
     for (const [name, value] of Object.entries({ ...this.#introduction, ...signature }))
       headers.set(name, value);
+    if (mayBeRewritten(url)) headers.set('X-Nostr-Url', url.origin + url.pathname + url.search);
     if (purchase?.preimage)
       headers.set('Authorization', credentialHeader(purchase.macaroon, purchase.preimage));
     return send(request, headers);

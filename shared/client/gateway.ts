@@ -4,7 +4,10 @@ import { readBounded } from '../http/body.ts';
 import type { NostrEvent } from '../nostr/event.ts';
 import { fromUtf8 } from '../values/encoding.ts';
 import { tryJson } from '../values/json.ts';
+import { messageOf } from '../values/result.ts';
 import { printable } from '../values/text.ts';
+
+type Fetch = (url: string, init: RequestInit) => Promise<Response>;
 
 export interface GatewayOptions {
   /** Such as `https://auth.example.com`. */
@@ -13,11 +16,17 @@ export interface GatewayOptions {
   readonly token?: string;
   /** By default 20 s, which is longer than the gateway waits for its relays. */
   readonly timeoutMs?: number;
-  /** On Workers, a service binding's `fetch` goes here. */
-  readonly fetch?: (url: string, init: RequestInit) => Promise<Response>;
+  /** A `fetch`, or on Workers a service binding to the gateway, such as `env.GATEWAY`. */
+  readonly fetch?: Fetch | { fetch: Fetch };
 }
 
 const MAX_ANSWER_BYTES = 8 * 1024 * 1024;
+const USE_A_BINDING = 'give a service binding itself, as in "fetch: env.GATEWAY"';
+
+const whyUnreached = (error: unknown): string =>
+  messageOf(error).startsWith('Illegal invocation')
+    ? `"fetch" was taken off its object; ${USE_A_BINDING}`
+    : 'the gateway could not be reached';
 
 /** It throws unless the gateway answers as documented. The error never holds the token. */
 export async function callGateway<T>(
@@ -26,10 +35,11 @@ export async function callGateway<T>(
   body: object,
   schema: z.ZodType<T>,
 ): Promise<T> {
-  const { url, token, timeoutMs = 20_000, fetch: send = fetch } = options;
+  const { url, token, timeoutMs = 20_000, fetch: via = fetch } = options;
+  const send: Fetch = (...args) => ('fetch' in via ? via.fetch(...args) : via(...args));
   const signal = AbortSignal.timeout(timeoutMs);
   let status: number;
-  let answer: unknown;
+  let text: string;
   try {
     const response = await send(url.replace(/\/+$/, '') + path, {
       method: 'POST',
@@ -39,16 +49,15 @@ export async function callGateway<T>(
       signal,
     });
     status = response.status;
-    answer = tryJson(
-      fromUtf8((await readBounded(response.body, MAX_ANSWER_BYTES)) ?? new Uint8Array()) ?? '',
-    );
-  } catch {
+    text = fromUtf8((await readBounded(response.body, MAX_ANSWER_BYTES)) ?? new Uint8Array()) ?? '';
+  } catch (error) {
     throw new Error(
-      signal.aborted
-        ? `the gateway did not answer in ${timeoutMs / 1000} s`
-        : 'the gateway could not be reached',
+      signal.aborted ? `the gateway did not answer in ${timeoutMs / 1000} s` : whyUnreached(error),
     );
   }
+  if (text.startsWith('error code: 1042'))
+    throw new Error(`Cloudflare lets no worker fetch another in its zone; ${USE_A_BINDING}`);
+  const answer = tryJson(text);
   const parsed = schema.safeParse(answer);
   if (status === 200 && parsed.success) return parsed.data;
   const detail =

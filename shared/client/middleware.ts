@@ -1,100 +1,100 @@
-import { type Decision, refusalResponse } from '../decisions/decision.ts';
+import type { Decision } from '../decisions/decision.ts';
 import { readBounded } from '../http/body.ts';
-import { nip98Token } from '../identity/nip98.ts';
-import { isCredential } from '../l402/headers.ts';
-import { fromUtf8, sha256Hex } from '../values/encoding.ts';
-import { MAX_API_BODY_BYTES } from '../values/limits.ts';
-import { Verifier, type VerifierOptions } from './verifier.ts';
+import { privateResponse } from '../http/private.ts';
+import { nip98Token, nip98Url } from '../identity/nip98.ts';
+import { queryAsSigned, queryOf } from '../identity/rewritten-query.ts';
+import { admit, type GuardOptions } from './admit.ts';
+import { keptBytes } from './kept-body.ts';
 
-export interface GuardOptions extends VerifierOptions {
-  /** The body is held in memory to be hashed. By default, 1 MiB. */
-  readonly maxBodyBytes?: number;
-  /** Send the gateway the body, not its hash. MCP routes need this. */
-  readonly sendBody?: boolean;
-}
+export type { GuardOptions };
 
 /** On Workers the token is only known from `env`, so the options may be a function of it. */
 type Given<Env> = GuardOptions | ((env: Env) => GuardOptions);
 
-export interface Incoming {
-  readonly method: string;
-  /** The path and query. The policy supplies the origin, so a proxy may rewrite Host. */
-  readonly target: string;
-  readonly headers: Iterable<readonly [name: string, value: string]>;
-  /** Gives undefined past the limit. */
-  readonly read: (maxBytes: number) => Promise<Uint8Array | undefined>;
+interface HonoRequest {
+  readonly raw: Request;
+  /** What earlier middleware read of the body. Each entry may be a promise. */
+  readonly bodyCache?: { readonly arrayBuffer?: unknown; readonly blob?: unknown; readonly text?: unknown };
 }
 
-/** Cookies and the service's own credentials are none of the gateway's business. */
-const concernsGateway = ([name, value]: readonly [string, string]): boolean =>
-  name === 'authorization'
-    ? isCredential(value) || nip98Token(value) !== undefined
-    : /^(x-nostr-|mcp-(method|name)$|content-(type|encoding)$)/.test(name);
-
-/** Gives the decision that allows the request, or the response that refuses it. */
-export async function admit(
-  options: GuardOptions,
-  { method, target, headers, read }: Incoming,
-): Promise<Decision | Response> {
-  const { maxBodyBytes = MAX_API_BODY_BYTES, sendBody } = options;
-  const bytes = await read(maxBodyBytes);
-  if (!bytes) {
-    const problem = {
-      type: 'about:blank',
-      title: 'Content Too Large',
-      status: 413,
-      detail: `The body is longer than ${maxBodyBytes} bytes.`,
-    };
-    return Response.json(problem, { status: 413, headers: { 'Content-Type': 'application/problem+json' } });
-  }
-  const body = sendBody ? fromUtf8(bytes) : undefined;
-  const decision = await new Verifier(options).verify({
-    method,
-    url: target,
-    headers: Object.fromEntries([...headers].filter(concernsGateway)),
-    ...(body === undefined ? { bodySha256: sha256Hex(bytes) } : { body }),
-  });
-  return decision.allow ? decision : refusalResponse(decision);
+async function bodyOf(
+  { raw, bodyCache = {} }: HonoRequest,
+  maxBytes: number,
+): Promise<Uint8Array | undefined> {
+  if (!raw.bodyUsed && !raw.body?.locked) return readBounded(raw.clone().body, maxBytes);
+  const kept = await (bodyCache.arrayBuffer ?? bodyCache.blob ?? bodyCache.text);
+  if (kept instanceof Blob) return new Uint8Array(await kept.arrayBuffer());
+  if (kept instanceof ArrayBuffer) return new Uint8Array(kept);
+  const length = raw.headers.get('content-length');
+  if (length === '0' || kept === '') return new Uint8Array();
+  const bytes = keptBytes(kept, { length, encoding: undefined });
+  if (bytes) return bytes;
+  throw new Error(
+    'Put the guard before whatever reads the body, or have that read request.clone(): the guard needs the bytes as sent',
+  );
 }
 
-function admitRequest<Env>(given: Given<Env>, request: Request, env: Env): Promise<Decision | Response> {
-  const { pathname, search } = new URL(request.url);
+/** Where a framework has written the query anew, the request gets back the one that was signed. */
+function targetAsSigned(request: Request): string {
+  const url = new URL(request.url);
+  const token = nip98Token(request.headers.get('authorization') ?? undefined);
+  const received = queryOf(url);
+  const query = queryAsSigned(received, request.headers.get('x-nostr-url') ?? (token && nip98Url(token)));
+  // The handler must read what was decided, even if it splits the query by hand.
+  const isRestored =
+    query !== received &&
+    Reflect.defineProperty(request, 'url', { value: url.origin + url.pathname + query, configurable: true });
+  return url.pathname + (isRestored ? query : received);
+}
+
+function admitRequest<Env>(given: Given<Env>, request: HonoRequest, env: Env): Promise<Decision | Response> {
+  const { raw } = request;
   const headers: [string, string][] = [];
-  request.headers.forEach((value, name) => headers.push([name, value]));
+  raw.headers.forEach((value, name) => headers.push([name, value]));
   return admit(typeof given === 'function' ? given(env) : given, {
-    method: request.method,
-    target: pathname + search,
+    // Hono's middleware may swap the raw request for a copy.
+    carriers: [raw, request],
+    method: raw.method,
+    target: targetAsSigned(raw),
     headers,
-    read: (maxBytes) => readBounded(request.clone().body, maxBytes),
+    read: (maxBytes) => bodyOf(request, maxBytes),
   });
 }
 
-/** Wraps a fetch handler, as on Workers. The handler runs only for allowed requests, and gets the decision. */
+/** Wraps a fetch handler, as on Workers or in Next.js. It runs only for allowed requests, and gets the decision. */
 export function guard<Env = unknown, Context = unknown>(
   options: Given<Env>,
   handler: (request: Request, decision: Decision, env: Env, ctx: Context) => Promise<Response> | Response,
-): (request: Request, env: Env, ctx: Context) => Promise<Response> {
+): (request: Request, env?: Env, ctx?: Context) => Promise<Response> {
   return async (request, env, ctx) => {
-    const outcome = await admitRequest(options, request, env);
-    return outcome instanceof Response ? outcome : handler(request, outcome, env, ctx);
+    const outcome = await admitRequest(options, { raw: request }, env as Env);
+    if (outcome instanceof Response) return outcome;
+    const response = await handler(request, outcome, env as Env, ctx as Context);
+    // A handler that runs as middleware passes the request on by giving nothing.
+    return response && privateResponse(response);
   };
 }
 
-/** For itty-router. The decision is `request.decision`. */
+/** For itty-router, with `ittyPrivate`. The decision is `request.decision`. */
 export function ittyGuard<Env = unknown>(
   options: Given<Env>,
 ): (request: Request, env: Env) => Promise<Response | undefined> {
   return async (request, env) => {
-    const outcome = await admitRequest(options, request, env);
+    const outcome = await admitRequest(options, { raw: request }, env);
     if (outcome instanceof Response) return outcome;
     Object.assign(request, { decision: outcome });
     return undefined;
   };
 }
 
+/** Goes last in the router's `finally`, since itty-router shows its middleware no response. */
+export const ittyPrivate = (response: Response, request: object): Response =>
+  'decision' in request ? privateResponse(response) : response;
+
 interface HonoContext<Env> {
-  readonly req: { readonly raw: Request };
+  readonly req: HonoRequest;
   readonly env: Env;
+  res?: Response;
   set(name: 'decision', decision: Decision): void;
 }
 
@@ -103,9 +103,15 @@ export function honoGuard<Env = unknown>(
   options: Given<Env>,
 ): (context: HonoContext<Env>, next: () => Promise<void>) => Promise<Response | void> {
   return async (context, next) => {
-    const outcome = await admitRequest(options, context.req.raw, context.env);
+    const outcome = await admitRequest(options, context.req, context.env);
     if (outcome instanceof Response) return outcome;
     context.set('decision', outcome);
-    return next();
+    await next();
+    const response = context.res && privateResponse(context.res);
+    if (response === context.res) return undefined;
+    // Cleared first, or Hono would copy the old headers over the new.
+    context.res = undefined;
+    context.res = response;
+    return undefined;
   };
 }

@@ -15,6 +15,17 @@ const MAX_TOKEN_CHARS = 16 * 1024;
 export const nip98Token = (authorization: string | undefined): string | undefined =>
   /^nostr +(.*)$/i.exec(authorization ?? '')?.[1];
 
+function parseToken(token: string): unknown {
+  const bytes = token.length <= MAX_TOKEN_CHARS ? fromBase64(token) : undefined;
+  return bytes && tryJson(fromUtf8(bytes) ?? '');
+}
+
+/** The URL that a token names. Nothing has been checked. */
+export function nip98Url(token: string): string | undefined {
+  const event = eventSchema.safeParse(parseToken(token)).data;
+  return event && tagValue(event, 'u');
+}
+
 export function readNip98(
   token: string,
   { method, url, bodyHash }: SignedParts,
@@ -24,8 +35,7 @@ export function readNip98(
   const invalid = (problem: string): Result<never, Denial> =>
     fail(deny('signature_invalid', `The NIP-98 event is invalid (${problem}); sign one for this request.`));
 
-  const bytes = token.length <= MAX_TOKEN_CHARS ? fromBase64(token) : undefined;
-  const parsed = check(eventSchema, bytes && tryJson(fromUtf8(bytes) ?? ''));
+  const parsed = check(eventSchema, parseToken(token));
   if (!parsed.ok) return invalid(`it is not an event in at most ${MAX_TOKEN_CHARS} characters of base64`);
   const event = parsed.value;
   if (event.kind !== HTTP_AUTH_KIND) return invalid(`its kind is not ${HTTP_AUTH_KIND}`);
