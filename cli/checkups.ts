@@ -11,15 +11,9 @@ import { relayName } from '../shared/relays/url.ts';
 import { messageOf } from '../shared/values/result.ts';
 import { quote } from '../shared/values/text.ts';
 import { unixNow } from '../shared/values/time.ts';
-import { type Environment, missingSecrets } from './policy-file.ts';
-
-export interface Finding {
-  readonly subject: string;
-  readonly result: 'ok' | 'warning' | 'failed';
-  readonly message: string;
-}
-
-type Outcome = [Finding['result'], string];
+import type { Finding, Outcome } from './findings.ts';
+import { missingSecrets } from './policy-file.ts';
+import type { Environment } from './secrets-file.ts';
 
 async function finding(subject: string, examine: () => Promise<Outcome> | Outcome): Promise<Finding> {
   try {

@@ -15,8 +15,10 @@ import { addList } from './commands/list.ts';
 import { addPublish } from './commands/publish.ts';
 import { addRevoke } from './commands/revoke.ts';
 import { addRotate } from './commands/rotate.ts';
+import { addSecrets } from './commands/secrets.ts';
 import { addServe } from './commands/serve.ts';
 import { addTrust } from './commands/trust.ts';
+import { addUpgrade } from './commands/upgrade.ts';
 import { addVerify } from './commands/verify.ts';
 import { BadInput, errorCode, Failure } from './failure.ts';
 import { readJsonFile } from './files.ts';
@@ -52,6 +54,8 @@ for (const add of [
   addPublish,
   addVerify,
   addInit,
+  addSecrets,
+  addUpgrade,
   addServe,
   addDoctor,
 ]) {

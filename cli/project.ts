@@ -1,20 +1,62 @@
-import { bytesToHex, randomBytes } from '@noble/hashes/utils.js';
+import { Option } from 'commander';
+import type { Policy } from '../shared/policy/policy.ts';
 import type { PolicyInput } from '../shared/policy/schema.ts';
+import { fail, ok, type Result } from '../shared/values/result.ts';
+import { hostOf, isPublic } from './deployment/addresses.ts';
+import { withFreshSecrets } from './deployment/production-secrets.ts';
+import { toolVersions, VENDOR } from './deployment/vendor.ts';
+import { LOCAL_SECRETS, SECRETS_FOLDER, WORKERS } from './deployment/workers.ts';
+import {
+  IMMEDIATE_LINE,
+  isWorkersDev,
+  lightningLine,
+  requiredLine,
+  routesLine,
+} from './deployment/wrangler-config.ts';
 import { COMPATIBILITY_DATE } from './local/package.ts';
+import { listed } from './options.ts';
 
 export interface Project {
   readonly name: string;
-  readonly service: string;
-  readonly policy: PolicyInput;
-  readonly lightning: boolean;
-  /** Versions of the tools, by package. */
-  readonly tools: Readonly<Record<string, string>>;
+  readonly policyFile: PolicyInput;
+  readonly policy: Policy;
+  /** The names that the gateway answers on. */
+  readonly hosts: readonly string[];
 }
 
-export const VENDOR = 'vendor/nostr-agent';
+function parseDomain(typed: string): Result<string> {
+  const url = `https://${typed.replace(/^https:\/\/|\/$/g, '')}`;
+  return /^https:\/\/[\p{L}\p{N}.-]+$/u.test(url) && URL.canParse(url) && isPublic(url)
+    ? ok(hostOf(url))
+    : fail('use a public name such as gateway.example.com');
+}
 
-const json = (value: object): string => `${JSON.stringify(value, null, 2)}\n`;
-const secret = (): string => bytesToHex(randomBytes(32));
+export const domainOption = (): Option =>
+  new Option(
+    '--domain <name>',
+    "the deployed gateway's own domain; a proxied origin is one already",
+  ).argParser(listed(parseDomain));
+
+export const json = (value: object): string => `${JSON.stringify(value, null, 2)}\n`;
+
+export const secretLines = (secrets: Readonly<Record<string, string>>): string =>
+  Object.entries(secrets)
+    .map(([name, value]) => `${name}=${value.startsWith('{') ? `'${value}'` : value}\n`)
+    .join('');
+
+/** Settings of the gateway's wrangler.toml that say where it can be reached. */
+export function addressSettings(
+  hosts: readonly string[],
+): Record<'workers_dev' | 'preview_urls' | 'routes', string> {
+  const domains = hosts.filter((host) => !isWorkersDev(host));
+  return {
+    workers_dev: `# On workers.dev, none of your zone's rules apply.\nworkers_dev = ${domains.length < hosts.length}`,
+    preview_urls: 'preview_urls = false',
+    routes: domains.length > 0 ? routesLine(domains) : `# ${routesLine(['gateway.example.com'])}`,
+  };
+}
+
+export const LIGHTNING_BUILD = '[build]\ncommand = "npm run -s check:lightning"';
 
 const workerConfig = (name: string, main: string): string => `name = "${name}"
 main = "${main}"
@@ -22,13 +64,18 @@ compatibility_date = "${COMPATIBILITY_DATE}"
 send_metrics = false
 `;
 
-const gatewayConfig = ({ name, lightning }: Project): string => `${workerConfig(name, 'gateway.js')}
+const gatewayConfig = ({ name, policy, hosts }: Project): string => `${workerConfig(name, 'gateway.js')}
+${Object.values(addressSettings(hosts)).join('\n')}
+
+${requiredLine(WORKERS.gateway)}
 rules = [{ type = "Data", globs = ["**/policy.json"], fallthrough = true }]
-${lightning ? `services = [{ binding = "LIGHTNING", service = "${name}-lightning" }]\n` : ''}
+${policy.sells ? `${lightningLine(name)}\n` : ''}
 [build]
 command = "npm run -s check"
 
 [durable_objects]
+# Otherwise an object keeps the old policy, and its pins, for up to 300 s.
+${IMMEDIATE_LINE}
 bindings = [
   { name = "MIRROR", class_name = "Mirror" },
   { name = "METER", class_name = "Meter" },
@@ -49,42 +96,56 @@ export const { Mirror, Meter, Directory } = gateway;
 export default gateway.handler;
 `;
 
-const packageFile = ({ name, lightning, tools }: Project): object => ({
-  name,
-  private: true,
-  type: 'module',
-  scripts: {
-    start: 'nostr-agent serve --secrets .dev.vars',
-    doctor: 'nostr-agent doctor --secrets .dev.vars',
-    check: 'nostr-agent doctor --policy-only',
+export function projectScripts(sells: boolean): Record<string, string> {
+  const { gateway, lightning } = WORKERS;
+  const deployLightning = 'wrangler deploy --config lightning/wrangler.toml';
+  return {
+    start: `nostr-agent serve --secrets ${LOCAL_SECRETS}`,
+    doctor: `nostr-agent doctor --secrets ${LOCAL_SECRETS}`,
+    check: 'nostr-agent doctor --deploy',
+    cli: 'nostr-agent',
     wrangler: 'wrangler',
     deploy: 'wrangler deploy',
-    'deploy:secrets': 'wrangler secret bulk .dev.vars',
-    ...(lightning && { 'deploy:lightning': 'wrangler deploy --config lightning/wrangler.toml' }),
-  },
-  dependencies: { 'nostr-agent': `file:${VENDOR}` },
-  devDependencies: tools,
-  allowScripts: { node: true, esbuild: true, workerd: true },
-});
+    'deploy:secrets': `nostr-agent doctor --deploy --secrets ${gateway.secretsFile} && wrangler deploy --secrets-file ${gateway.secretsFile}`,
+    ...(sells && {
+      'check:lightning': 'nostr-agent doctor --deploy lightning',
+      'deploy:lightning': deployLightning,
+      'deploy:lightning:secrets': `nostr-agent doctor --deploy lightning --secrets ${lightning.secretsFile} && ${deployLightning} --secrets-file ${lightning.secretsFile}`,
+    }),
+  };
+}
 
-/** A deployable project, by path. */
-export function projectFiles(project: Project): Record<string, string> {
-  const { name, service, policy, lightning } = project;
-  const forService = (): string => `'${JSON.stringify({ [service]: secret() })}'`;
-  return {
-    'package.json': json(packageFile(project)),
-    'policy.json': json({ $schema: `./${VENDOR}/policy.schema.json`, ...policy }),
-    'gateway.js': GATEWAY,
-    'wrangler.toml': gatewayConfig(project),
-    '.dev.vars': `SERVICE_TOKENS=${forService()}\nUPSTREAM_SECRETS=${forService()}\nMACAROON_ROOT_KEYS=${secret()}\n`,
-    '.gitignore': 'node_modules/\n.wrangler/\n.state/\n.dev.vars*\n',
-    ...(lightning && {
-      'lightning/index.js': "export { default, Payer } from 'nostr-agent/lightning';\n",
-      'lightning/wrangler.toml': `${workerConfig(`${name}-lightning`, 'index.js')}
+export const lightningFiles = (gateway: string): Record<string, string> => ({
+  'lightning/index.js': "export { default, Payer } from 'nostr-agent/lightning';\n",
+  'lightning/wrangler.toml': `${workerConfig(`${gateway}-lightning`, 'index.js')}
 # It holds the LND credentials, so it has no public address.
 workers_dev = false
 preview_urls = false
+
+${requiredLine(WORKERS.lightning)}
+
+${LIGHTNING_BUILD}
 `,
+});
+
+/** A deployable project, by path. Production's secrets are written apart. */
+export function projectFiles(project: Project): Record<string, string> {
+  const { name, policy, policyFile } = project;
+  return {
+    'package.json': json({
+      name,
+      private: true,
+      type: 'module',
+      scripts: projectScripts(policy.sells),
+      dependencies: { 'nostr-agent': `file:${VENDOR}` },
+      devDependencies: toolVersions(),
+      allowScripts: { node: true, esbuild: true, workerd: true },
     }),
+    'policy.json': json({ $schema: `./${VENDOR}/policy.schema.json`, ...policyFile }),
+    'gateway.js': GATEWAY,
+    'wrangler.toml': gatewayConfig(project),
+    [LOCAL_SECRETS]: secretLines(withFreshSecrets({}, policy)),
+    '.gitignore': `node_modules/\n.wrangler/\n.state/\n${LOCAL_SECRETS}*\n${SECRETS_FOLDER}/\n`,
+    ...(policy.sells && lightningFiles(name)),
   };
 }

@@ -1,17 +1,18 @@
 import * as fs from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import type { Command } from 'commander';
-import * as z from 'zod';
 import { toNpub } from '../../shared/nostr/keys.ts';
 import { parsePolicy } from '../../shared/policy/policy.ts';
 import type { PolicyInput } from '../../shared/policy/schema.ts';
 import { ok } from '../../shared/values/result.ts';
+import { servedHosts } from '../deployment/addresses.ts';
+import { writeProductionSecrets } from '../deployment/production-secrets.ts';
+import { requireBuilt, VENDOR, vendorInto } from '../deployment/vendor.ts';
+import { LOCAL_SECRETS, SECRETS_FOLDER, WORKERS } from '../deployment/workers.ts';
 import { BadInput, Failure, given } from '../failure.ts';
-import { readJsonFile } from '../files.ts';
 import { Invocation } from '../invocation.ts';
-import { PACKAGE_ROOT } from '../local/package.ts';
 import { examples, listed, numberIn, one, parseHttpUrl, parseLabel, relayOption } from '../options.ts';
-import { projectFiles, VENDOR } from '../project.ts';
+import { domainOption, projectFiles } from '../project.ts';
 
 interface Options {
   readonly operator?: string[];
@@ -20,13 +21,8 @@ interface Options {
   readonly origin: string;
   readonly upstream?: string;
   readonly price?: number;
+  readonly domain?: string[];
 }
-
-const manifestSchema = z.looseObject({
-  files: z.array(z.string()),
-  devDependencies: z.record(z.string(), z.string()),
-});
-const TOOLS = ['esbuild', 'miniflare', 'node', 'wrangler'];
 
 function policyOf(
   { home, options: common }: Invocation,
@@ -60,23 +56,11 @@ function policyOf(
   };
 }
 
-/** The project gets its own copy of this package, so it builds whether that came from a registry, a tarball or git. */
-function vendorInto(
-  dir: string,
-  { devDependencies: _, scripts: __, ...manifest }: z.infer<typeof manifestSchema>,
-): void {
-  for (const path of manifest.files) {
-    if (!path.startsWith('!')) fs.cpSync(join(PACKAGE_ROOT, path), join(dir, path), { recursive: true });
-  }
-  fs.writeFileSync(join(dir, 'package.json'), `${JSON.stringify(manifest, null, 2)}\n`);
-}
-
 function init(typed: string, options: Options, command: Command): void {
   const run = new Invocation(command);
   const dir = resolve(typed);
-  const policy = policyOf(run, options);
-  given('The policy would be invalid', parsePolicy(policy));
-  const manifest = manifestSchema.parse(readJsonFile(join(PACKAGE_ROOT, 'package.json')));
+  const policyFile = policyOf(run, options);
+  const policy = given('The policy would be invalid', parsePolicy(policyFile));
   const files = projectFiles({
     name:
       basename(dir)
@@ -84,28 +68,31 @@ function init(typed: string, options: Options, command: Command): void {
         .replace(/[^a-z0-9]+/g, '-')
         .slice(0, 40)
         .replace(/^-|-$/g, '') || 'gateway',
-    service: options.service,
+    policyFile,
     policy,
-    lightning: options.price !== undefined,
-    tools: Object.fromEntries(
-      Object.entries(manifest.devDependencies).filter(([name]) => TOOLS.includes(name)),
-    ),
+    hosts: [...new Set([...(options.domain ?? []), ...servedHosts(policy)])],
   });
-  const taken = [...Object.keys(files), VENDOR].find((path) => fs.existsSync(join(dir, path)));
+  const taken = [...Object.keys(files), SECRETS_FOLDER, VENDOR].find((path) =>
+    fs.existsSync(join(dir, path)),
+  );
   if (taken) throw new Failure(`${join(typed, taken)} exists. Name a new folder: nothing is overwritten.`);
-  if (!fs.existsSync(join(PACKAGE_ROOT, 'dist')))
-    throw new Failure('The package is not built. Run "npm run build" first.');
+  requireBuilt();
 
   for (const [path, text] of Object.entries(files)) {
     fs.mkdirSync(dirname(join(dir, path)), { recursive: true });
-    fs.writeFileSync(join(dir, path), text, { mode: path === '.dev.vars' ? 0o600 : 0o644 });
+    fs.writeFileSync(join(dir, path), text, { mode: path === LOCAL_SECRETS ? 0o600 : 0o644 });
   }
-  vendorInto(join(dir, VENDOR), manifest);
-  run.out.result({ dir, files: Object.keys(files) }, [
-    `Wrote ${Object.keys(files).join(', ')}. The secrets are in .dev.vars. Edit policy.json, and then:`,
-    `  cd ${typed} && npm install`,
+  const written = [...Object.keys(files), ...writeProductionSecrets(dir, policy)];
+  vendorInto(dir);
+  const folder = /^\w[\w./-]*$/.test(typed) ? typed : `'${dir.replaceAll("'", String.raw`'\''`)}'`;
+  run.out.result({ dir, files: written }, [
+    `Wrote ${written.join(', ')}.`,
+    `Local secrets are in ${LOCAL_SECRETS}, and production's are in ${SECRETS_FOLDER}/. Edit policy.json, and then:`,
+    `  cd ${folder} && npm install`,
     '  npm start',
-    `To deploy: ${options.price ? 'npm run deploy:lightning && ' : ''}npm run deploy && npm run deploy:secrets`,
+    `To deploy, name public addresses in policy.json and wrangler.toml${policy.sells ? `, and your LND in ${WORKERS.lightning.secretsFile}` : ''}. Then:`,
+    policy.sells && '  npm run deploy:lightning:secrets',
+    '  npm run deploy:secrets',
   ]);
 }
 
@@ -127,6 +114,7 @@ export function addInit(program: Command): void {
       'charge for an hour of calls, and add the lightning worker',
       one(numberIn(1, 1e10)),
     )
+    .addOption(domainOption())
     .addOption(relayOption())
     .action(init);
   examples(command, 'init gateway --operator npub1... --capability weather --upstream http://127.0.0.1:3000');

@@ -1,16 +1,18 @@
-import { resolve } from 'node:path';
+import { dirname, resolve } from 'node:path';
 import type { Command } from 'commander';
+import { sharedWithProduction } from '../deployment/production-secrets.ts';
 import { Invocation } from '../invocation.ts';
 import { stopOnSignal } from '../local/signals.ts';
 import { startWorkers } from '../local/workers.ts';
 import { examples, numberIn, one } from '../options.ts';
-import { loadPolicy, loadSecrets, missingSecrets, policyOption, secretsOption } from '../policy-file.ts';
+import { loadPolicy, missingSecrets, policyOption, secretsOption } from '../policy-file.ts';
+import { loadSecrets } from '../secrets-file.ts';
 
 interface Options {
   readonly policy: string;
   readonly port: number;
   readonly state: string;
-  readonly secrets?: string;
+  readonly secrets?: string[];
 }
 
 async function serve(options: Options, command: Command): Promise<void> {
@@ -18,6 +20,8 @@ async function serve(options: Options, command: Command): Promise<void> {
   const { bytes, policy } = loadPolicy(options.policy);
   const secrets = loadSecrets(options.secrets);
   for (const missing of missingSecrets(policy, secrets)) out.warn(missing);
+  for (const name of sharedWithProduction(dirname(options.policy), secrets))
+    out.warn(`${name} shares a value with production, where what this run mints or leaks would count.`);
   const onLog = (line: string): void => void process.stdout.write(`${line}\n`);
   const workers = await startWorkers({
     policy: bytes,

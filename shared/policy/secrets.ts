@@ -18,7 +18,7 @@ export interface Secrets {
   readonly upstream: ReadonlyMap<string, string>;
 }
 
-const MAX_ROOT_KEYS = 16;
+export const MAX_ROOT_KEYS = 16;
 
 function perService(name: string, json: string | undefined): Result<Map<string, string>> {
   const parsed = json?.trim() ? tryJson(json) : {};

@@ -145,14 +145,20 @@ describe.each(Object.entries(SOURCES))('installed in an empty folder from %s', a
       operator: operator.pubkey,
     });
 
+    expect(await shell(project, 'npm run deploy -- --dry-run 2>&1').done).toMatchObject({
+      code: 1,
+      stdout: expect.stringContaining('127.0.0.1 is this machine'),
+    });
+    const policy = join(project, 'policy.json');
+    writeFileSync(policy, readFileSync(policy, 'utf8').replace(ask.origin, 'https://api.example.com'));
     expect(
       await output(
         project,
-        'npm run deploy -- --dry-run --outdir out && npm run deploy:lightning -- --dry-run',
+        'npm run deploy:secrets -- --dry-run --outdir out && npm run deploy:lightning -- --dry-run',
       ),
     ).toContain('env.LIGHTNING (gateway-lightning)');
     expect(await output(project, 'ls out')).toContain('policy.json');
-    writeFileSync(join(project, 'policy.json'), '{"service":{}}');
+    writeFileSync(policy, '{"service":{}}');
     expect(await shell(project, 'npm run deploy -- --dry-run 2>&1').done).toMatchObject({
       code: 1,
       stdout: expect.stringContaining('service: unknown field'),
