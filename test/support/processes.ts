@@ -73,9 +73,9 @@ export function launch(command: string, args: string[], options: SpawnOptions & 
 
 export const run = (...args: Parameters<typeof launch>) => launch(...args).done;
 
-export function onPath(name: string): string {
+export function onPath(name: string, how = `On Debian: apt-get install ${name}`): string {
   const dirs = [...(process.env.PATH ?? '').split(delimiter), '/usr/sbin'];
   const found = dirs.map((dir) => join(dir, name)).find((path) => existsSync(path));
-  if (!found) throw new Error(`This suite needs ${name}. On Debian: apt-get install ${name}`);
+  if (!found) throw new Error(`This suite needs ${name}. ${how}`);
   return found;
 }

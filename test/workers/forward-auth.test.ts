@@ -51,3 +51,24 @@ test('a proxy that is set up wrongly allows nothing', async () => {
   );
   expect(await Promise.all(statuses)).toEqual([401, 401, 400]);
 });
+
+test('whatever the proxy, a header that would mislead the service is refused', async () => {
+  const send = (more: object) =>
+    sendRaw(gateway.url, '/v1/auth', { headers: { ...forwarded('GET'), ...more } });
+  const misleading = [
+    { X_Agent_Pubkey: 'forged' },
+    { 'X-Agent.Trust': '1' },
+    { 'X-HTTP-Method-Override': 'DELETE' },
+    { X_Method_Override: 'GET, DELETE' },
+    { 'X-Original-URL': '/admin' },
+    { 'X-Rewrite-URL': `${ORIGIN}/forecast/oslo?all` },
+    { 'X-Agent-Admin': 'yes', 'X-Refuse-Agent-Headers': '1' },
+  ];
+  const harmless = [
+    { 'X-Agent-Pubkey': 'overwritten by the proxy' },
+    { 'X-HTTP-Method-Override': 'get' },
+    { 'X-Original-URL': `${ORIGIN}/forecast/oslo` },
+  ];
+  expect(await Promise.all(misleading.map(send))).toEqual(misleading.map(() => 403));
+  expect(await Promise.all(harmless.map(send))).toEqual(harmless.map(() => 200));
+});

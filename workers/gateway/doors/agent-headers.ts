@@ -1,4 +1,5 @@
 import type { Decision } from '../../../shared/decisions/decision.ts';
+import { plainName } from '../../../shared/http/overrides.ts';
 import { asciiJson } from '../../../shared/values/text.ts';
 
 export const AGENT_HEADERS = [
@@ -8,8 +9,7 @@ export const AGENT_HEADERS = [
   'X-Agent-Trust',
 ] as const;
 
-/** CGI-style servers read "_" in a header's name as "-". */
-export const plainName = (name: string): string => name.toLowerCase().replace(/[^a-z0-9]/g, '-');
+export { plainName };
 
 export const isAgentHeader = (name: string): boolean => plainName(name).startsWith('x-agent-');
 

@@ -1,5 +1,12 @@
 import { METHOD } from '../../../shared/api/calls.ts';
-import { decisionOf, publicPart, refusalResponse } from '../../../shared/decisions/decision.ts';
+import {
+  type Decision,
+  decisionOf,
+  publicPart,
+  refusalResponse,
+} from '../../../shared/decisions/decision.ts';
+import { overridesMethod, plainName, URL_OVERRIDES } from '../../../shared/http/overrides.ts';
+import { isSameUrl, showUrl, splitUrl } from '../../../shared/identity/signed-url.ts';
 import { isRead } from '../../../shared/policy/routes.ts';
 import type { Service } from '../../../shared/policy/schema.ts';
 import { type Denial, deny } from '../../../shared/values/codes.ts';
@@ -13,7 +20,13 @@ import { AGENT_HEADERS, agentHeaders, isAgentHeader } from './agent-headers.ts';
 
 export const AUTH_PATH = '/v1/auth';
 
-function originalOf(request: Request): { method: string; url: string } {
+/** The agent's request, as the proxy describes it. */
+interface Original {
+  readonly method: string;
+  readonly url: string;
+}
+
+function originalOf(request: Request): Original {
   if (!/^\/v1\/auth($|[/?])/.test(targetOf(request)))
     throw new Problem(400, `X-Service-Token belongs on ${AUTH_PATH} only.`);
   const appended = targetOf(request).slice(AUTH_PATH.length);
@@ -30,7 +43,21 @@ function originalOf(request: Request): { method: string; url: string } {
   return { method: method.toUpperCase(), url };
 }
 
-function objection({ headers }: Request, service: Service, method: string): Denial | undefined {
+/** Whether a header would mislead the service. The gateway cannot remove one, and proxies go by exact names. */
+function misleads(name: string, value: string, { method, url }: Original, headers: Headers): boolean {
+  // Some proxies add these themselves, with the true URL.
+  if (URL_OVERRIDES.includes(plainName(name)))
+    return !isSameUrl(splitUrl(value).target, splitUrl(url).target);
+  if (!isAgentHeader(name)) return overridesMethod(name, value, method);
+  if (name !== plainName(name)) return true;
+  // nginx can overwrite the headers that it knows, but cannot remove others by prefix.
+  return (
+    headers.has('x-refuse-agent-headers') && !AGENT_HEADERS.some((known) => known.toLowerCase() === name)
+  );
+}
+
+function objection({ headers }: Request, service: Service, original: Original): Denial | undefined {
+  const { method } = original;
   if (!isRead(method) && !service.forwardsBody) {
     const fix = 'the service must use a proxy that sends it, and set "forwardsBody"';
     return deny(
@@ -38,19 +65,24 @@ function objection({ headers }: Request, service: Service, method: string): Deni
       `The signature of a ${method} covers its body, which this proxy does not show; ${fix}.`,
     );
   }
-  // nginx can overwrite the headers that it knows, but cannot remove others by prefix.
-  const isUnknown = (name: string): boolean =>
-    isAgentHeader(name) && !AGENT_HEADERS.some((known) => known.toLowerCase() === name);
-  const stray = headers.has('x-refuse-agent-headers') ? [...headers.keys()].find(isUnknown) : undefined;
+  const [stray] = [...headers].find(([name, value]) => misleads(name, value, original, headers)) ?? [];
   return stray
     ? deny('no_route', `The header ${quote(stray)} is reserved; send the request without it.`)
     : undefined;
 }
 
+/** The gateway sees only the proxy's version of the URL, so it cannot tell a rewrite from a bad signature. */
+function withRewriteHint(decision: Decision, url: string): Decision {
+  if (decision.code !== 'signature_invalid' || !decision.message.includes(showUrl(url))) return decision;
+  const hint =
+    'If you sent another URL, the proxy rewrote it. Traefik merges "//", resolves ".." and unescapes letters in a path, and turns ";" in a query into "&" (send "%3B").';
+  return { ...decision, message: `${decision.message} ${hint}` };
+}
+
 export async function forwardAuth(request: Request, call: Call): Promise<Response> {
   const service = serviceFor(call, request.headers.get('x-service-token'), 'X-Service-Token');
   const { method, url } = originalOf(request);
-  const refusal = objection(request, service, method);
+  const refusal = objection(request, service, { method, url });
   const body = refusal ? undefined : await readBody(request, service.maxBodyBytes);
   const decision = body
     ? await decide(call, service, agentRequest(request, method, url, body), { door: 'auth' })
@@ -59,6 +91,7 @@ export async function forwardAuth(request: Request, call: Call): Promise<Respons
     return new Response(null, { headers: [...agentHeaders(decision), ['Cache-Control', 'no-store']] });
 
   // nginx drops the body of an auth answer, so it is repeated in a header, without what WWW-Authenticate holds.
-  const summary = asciiJson(publicPart({ ...decision, payment: undefined }));
-  return refusalResponse({ ...decision, headers: { ...decision.headers, 'X-Decision': summary } });
+  const denied = withRewriteHint(decision, service.origin + url);
+  const summary = asciiJson(publicPart({ ...denied, payment: undefined }));
+  return refusalResponse({ ...denied, headers: { ...decision.headers, 'X-Decision': summary } });
 }
