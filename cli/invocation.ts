@@ -3,9 +3,12 @@ import { type Fact, MemoryFacts } from '../shared/events/facts.ts';
 import { restoreEvent } from '../shared/events/read.ts';
 import { requireAnswer } from '../shared/relays/discovery.ts';
 import { Survey, type SurveyOptions } from '../shared/relays/survey.ts';
+import { messageOf } from '../shared/values/result.ts';
 import { readEventFile } from './event-files.ts';
-import type { Account } from './home/account.ts';
+import type { Account, Signer } from './home/account.ts';
 import { Home } from './home/home.ts';
+import type { LogData, Targets } from './home/log.ts';
+import { askPassphraseEarly } from './home/passphrase.ts';
 import { Output } from './output.ts';
 
 interface CommonOptions {
@@ -22,6 +25,8 @@ export class Invocation {
   readonly options: CommonOptions;
   readonly home: Home;
   readonly out: Output;
+  #actor: Account | undefined;
+  #readLogs: (LogData & { name: string })[] | undefined;
 
   constructor(command: Command) {
     this.options = command.optsWithGlobals();
@@ -31,26 +36,83 @@ export class Invocation {
 
   /** The acting identity, to read only. */
   get actor(): Account {
-    return this.home.open(this.home.choose(this.options.as));
+    return (this.#actor ??= this.home.open(this.home.choose(this.options.as)));
   }
 
-  act<T>(work: (account: Account) => Promise<T>): Promise<T> {
-    return this.home.change(this.home.choose(this.options.as), work);
+  /** The relays and gateways of an identity, with those that this command names. */
+  targetsOf({ log }: Account): Targets {
+    const { relay = [], gateway = [] } = this.options;
+    return {
+      relays: [...new Set([...log.data.relays, ...relay])],
+      gateways: [...new Set([...log.data.gateways, ...gateway])],
+    };
   }
 
-  /** Where to read from: the relays, every log on this machine, and the files of `--events`. */
-  sources(): SurveyOptions {
-    const logs = this.home.names().map((name) => ({ name, ...this.home.open(name).log.data }));
+  /** Changes an identity under its lock. `work` should wait for no relay, since an ending may be waiting for the lock. */
+  change<T>(name: string, work: (account: Account) => Promise<T>): Promise<T & { account: Account }> {
+    return this.home.change(name, async (account) => {
+      account.log.addTargets(this.targetsOf(account));
+      return { ...(await work(account)), account };
+    });
+  }
+
+  /** Signs as the acting identity, to grant something. */
+  async sign<T>(work: (account: Account, signer: Signer) => T): Promise<T & { account: Account }> {
+    const name = this.home.choose(this.options.as);
+    await askPassphraseEarly();
+    return this.change(name, async (account) => work(account, await account.unlock()));
+  }
+
+  /** Signs to end something, whatever became of a rotation, and also with a key that is decommissioned. */
+  async signEnding<T>(
+    work: (account: Account, secretKey: Uint8Array) => T,
+  ): Promise<T & { account: Account }> {
+    const name = this.home.choose(this.options.as);
+    await askPassphraseEarly();
+    return this.change(name, async (account) => {
+      const journal = account.readJournal();
+      if (!journal.ok) this.out.warn(`${journal.error}. Going on without it.`);
+      else if (journal.value?.keys) {
+        account.switchKey(journal.value);
+        this.out.warn(
+          `A rotation was interrupted, and its new key signs. Run ${account.command('rotate')} to finish it.`,
+        );
+      }
+      return work(account, await account.openKey());
+    });
+  }
+
+  /** Every log on this machine. One that cannot be read does not stop the work of another identity. */
+  get #logs(): (LogData & { name: string })[] {
+    return (this.#readLogs ??= this.home.names().flatMap((name) => {
+      try {
+        return { name, ...(name === this.#actor?.name ? this.#actor : this.home.open(name)).log.data };
+      } catch (error) {
+        this.out.warn(messageOf(error));
+        return [];
+      }
+    }));
+  }
+
+  /** What is known without a relay: the logs, and the files of `--events`. */
+  known(): NonNullable<SurveyOptions['known']> {
     const facts = new MemoryFacts([
-      ...logs.flatMap(({ signed }) => signed).map(restoreEvent),
-      ...logs.flatMap(({ held }) => held).map(restoreEvent),
+      ...this.#logs.flatMap(({ signed }) => signed).map(restoreEvent),
+      ...this.#logs.flatMap(({ held }) => held).map(restoreEvent),
       ...(this.options.events ?? []).flatMap(readEventFile),
     ]);
-    const own = logs.filter(({ name }) => (this.options.as ?? name) === name).flatMap(({ relays }) => relays);
+    return async (names): Promise<Fact[]> => names.flatMap((name) => facts.at(name));
+  }
+
+  /** Where to read from. */
+  sources(): SurveyOptions {
+    const own = this.#logs
+      .filter(({ name }) => (this.options.as ?? name) === name)
+      .flatMap(({ relays }) => relays);
     const relays = this.options.relay ?? [...new Set(own)];
     if (relays.length > 0)
       this.out.progress(`Asking ${relays.length === 1 ? '1 relay' : `${relays.length} relays`}...`);
-    return { relays, known: async (names): Promise<Fact[]> => names.flatMap((name) => facts.at(name)) };
+    return { relays, known: this.known() };
   }
 
   warnOf({ relays, truncated }: Pick<Survey, 'truncated'> & { readonly relays: Survey['reports'] }): void {

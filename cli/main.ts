@@ -38,7 +38,6 @@ const program = new Command('nostr-agent')
   )
   .option('--json', 'print the result as JSON')
   .configureHelp({ showGlobalOptions: true })
-  .showHelpAfterError('Add --help to see the options, with examples.')
   .exitOverride();
 
 for (const add of [
@@ -64,7 +63,7 @@ for (const add of [
 examples(
   program,
   'identity create acme --capability weather --relay wss://relay.example.com',
-  'delegate npub1... --capability weather --for 24h',
+  'delegate bot --as acme --capability weather --for 24h',
   'init gateway',
 );
 program.addHelpText(
@@ -72,13 +71,20 @@ program.addHelpText(
   '\nKeys are encrypted with NOSTR_AGENT_PASSPHRASE, the file in NOSTR_AGENT_PASSPHRASE_FILE, or what you type.',
 );
 
-// The reader has gone, as with `| head`.
-process.stdout.on('error', (error) => process.exit(errorCode(error) === 'EPIPE' ? process.exitCode : 1));
+// A reader that has gone, as with `| head`, neither stops the work nor changes the exit code.
+let isOutputLost = false;
+process.stdout.on('error', (error) => (isOutputLost ||= errorCode(error) !== 'EPIPE'));
+process.stderr.on('error', () => {});
+process.on('exit', () => {
+  if (!isOutputLost) return;
+  console.error('Error: The result could not be written to standard output.');
+  process.exitCode ||= 1;
+});
 
 try {
   if (process.argv.some((argument) => /(nsec|ncryptsec)1[a-z0-9]{50}/i.test(argument.replace(/\s/g, '')))) {
     throw new BadInput(
-      'A secret key is never taken as an argument, where other users and the shell history see it. Use its npub, or "identity create --import".',
+      'A secret key is never taken as an argument, where other users and the shell history see it. Use its npub, or give it to --import on standard input.',
     );
   }
   await program.parseAsync();

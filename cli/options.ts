@@ -3,6 +3,7 @@ import type * as z from 'zod';
 import { parseRelayUrl } from '../shared/relays/url.ts';
 import { fail, ok, type Result } from '../shared/values/result.ts';
 import { check, label } from '../shared/values/schema.ts';
+import { programName } from './command-line.ts';
 
 type Parser<T> = (typed: string) => Result<T>;
 
@@ -72,5 +73,10 @@ export const gatewayOption = (): Option =>
 export const eventsOption = (): Option =>
   new Option('--events <file>', 'also read events from this file').argParser(repeated(ok));
 
-export const examples = (command: Command, ...lines: string[]): Command =>
-  command.addHelpText('after', `\nExamples:\n${lines.map((line) => `  nostr-agent ${line}`).join('\n')}`);
+/** The first is also shown after a mistake in the arguments. */
+export function examples(command: Command, ...lines: [string, ...string[]]): Command {
+  const shown = lines.map((line) => `  ${programName()} ${line}`);
+  return command
+    .showHelpAfterError(`For example:\n${shown[0]}\nAdd --help to see the options.`)
+    .addHelpText('after', `\nExamples:\n${shown.join('\n')}`);
+}

@@ -1,115 +1,157 @@
-import { rmSync } from 'node:fs';
-import { postEvents } from '../shared/client/gateway.ts';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Fact } from '../shared/events/facts.ts';
 import { addressOf } from '../shared/nostr/address.ts';
 import { KIND, type NostrEvent } from '../shared/nostr/event.ts';
-import { chunks } from '../shared/relays/paging.ts';
-import { publishEvents, type RelayAnswer } from '../shared/relays/publish.ts';
+import type { RelayAnswer } from '../shared/relays/publish.ts';
+import { relayName } from '../shared/relays/url.ts';
 import { messageOf } from '../shared/values/result.ts';
 import { unixNow } from '../shared/values/time.ts';
-import { Failure } from './failure.ts';
-import { type Account, JOURNAL_FILE } from './home/account.ts';
+import { deliver, gatewayChannel, type Receipt, relayChannel } from './delivery.ts';
+import type { Account } from './home/account.ts';
+import { lastBy } from './home/grouping.ts';
 import type { Log } from './home/log.ts';
 import type { Invocation } from './invocation.ts';
+import { destroyRetiredKeys, withheldIdentities } from './retirement.ts';
+
+/**
+ * `grant` waits for its own events, and one target is enough for them. `ending` needs every target to
+ * take every ending. `everything` does too, and also sends what a target has taken before.
+ */
+export type Purpose = 'grant' | 'ending' | 'everything';
+
+export interface Undelivered {
+  readonly target: string;
+  readonly events: number;
+  /** How many of those are endings. */
+  readonly endings: number;
+}
 
 export interface Publication {
+  readonly account: Account;
+  readonly purpose: Purpose;
   /** A gateway's answers are among them, under its URL. */
   readonly answers: RelayAnswer[];
   /** Ids that nothing has accepted. */
   readonly unpublished: string[];
+  readonly undelivered: Undelivered[];
+  /** Why a successor of ours is, or would be, refused. */
+  readonly disputes: string[];
 }
 
-/** With their chain, this many stay within the limits of one call. */
-const GATEWAY_BATCH = 32;
-
-/** A gateway keeps only what its operators reach, so each event goes with the chain above it. */
-function withChain(log: Log, events: readonly NostrEvent[]): NostrEvent[] {
-  const identities = log.current(unixNow()).filter(({ kind }) => kind === KIND.identity);
-  const revoked = events.flatMap((event) =>
-    event.kind === KIND.delegation ? log.versions(addressOf(event).d).slice(0, 1) : [],
-  );
-  const chain = [...log.data.held.slice(-48), ...identities.slice(-16), ...revoked];
-  return [...new Map([...chain, ...events].map((event) => [event.id, event])).values()];
+/** Most urgent first: the key in use, without which its revocations do not count, then the newest endings. */
+function inSendingOrder(log: Log, current: readonly Fact[], endings: ReadonlySet<Fact>): Fact[] {
+  const inUse = log.all('identity').findLast(({ status }) => status !== 'rotated');
+  const rank = (fact: Fact): number => {
+    const isFresh = log.fresh.has(fact.event.id);
+    if (!endings.has(fact)) return fact.type === 'identity' ? 4 : isFresh ? 5 : 6;
+    return fact === inUse ? 0 : isFresh ? 1 : fact.type === 'revocation' ? 2 : 3;
+  };
+  const newestFirst = (a: Fact, b: Fact): number =>
+    endings.has(a) ? b.event.created_at - a.event.created_at : 0;
+  return current.toSorted((a, b) => rank(a) - rank(b) || newestFirst(a, b));
 }
 
-async function postTo(url: string, log: Log, events: readonly NostrEvent[]): Promise<RelayAnswer[]> {
-  const answers: RelayAnswer[] = [];
-  for (const batch of chunks(events, GATEWAY_BATCH)) {
-    const reports = await postEvents(
-      { url, token: process.env.NOSTR_AGENT_TOKEN },
-      withChain(log, batch),
-    ).catch(messageOf);
-    for (const { id } of batch) {
-      const report =
-        typeof reports === 'string'
-          ? { accepted: false, message: reports }
-          : reports.find((one) => one.id === id);
-      answers.push({
-        relay: url,
-        id,
-        accepted: report?.accepted ?? false,
-        message: report?.message ?? 'no report',
-      });
-    }
-  }
-  return answers;
-}
-
-/** Targets once named are remembered, so that a revocation goes wherever its delegation went. */
-export function rememberTargets({ options }: Invocation, { data }: Log): void {
-  data.relays = [...new Set([...data.relays, ...(options.relay ?? [])])];
-  data.gateways = [...new Set([...data.gateways, ...(options.gateway ?? [])])];
-}
-
-/** Sends what is not published yet, or with `everything` all that is current. */
-export async function publish(
-  run: Invocation,
-  { log, journalPath }: Account,
-  everything = false,
-): Promise<Publication> {
-  rememberTargets(run, log);
-  const { relays, gateways } = log.data;
-  const current = log.current(unixNow());
-  const events = current.filter(({ id }) => everything || log.data.unpublished.includes(id));
-  if (relays.length + gateways.length > 0 && events.length > 0) run.out.progress('Publishing...');
-  const answers = (
-    await Promise.all([publishEvents(relays, events), ...gateways.map((url) => postTo(url, log, events))])
-  ).flat();
-
-  const accepted = new Set(answers.filter((answer) => answer.accepted).map(({ id }) => id));
-  const unpublished = events.map(({ id }) => id).filter((id) => !accepted.has(id));
-  log.data.unpublished = unpublished.filter((id) => log.data.unpublished.includes(id));
-  log.save();
-  const isDone = log.data.unpublished.length === 0 || answers.length === 0;
-  if (isDone && !JOURNAL_FILE.read(journalPath)?.keys) rmSync(journalPath, { force: true });
-  return { answers, unpublished };
-}
-
-function answerLines({ answers }: Publication): string[] {
-  return [...new Set(answers.map(({ relay }) => relay))].map((target) => {
-    const own = answers.filter(({ relay }) => relay === target);
-    const refused = own.filter(({ accepted }) => !accepted);
-    const why = [...new Set(refused.map(({ message }) => message || 'refused'))].slice(0, 3).join('; ');
-    return `  ${target}: accepted ${own.length - refused.length} of ${own.length}${why && ` (${why})`}`;
-  });
-}
-
-/** Prints a command's result with each target's answer. `mustReach` is for events that do nothing until others know of them. */
-export function conclude(
-  run: Invocation,
-  publication: Publication,
-  data: object,
-  lines: readonly (string | false | undefined)[],
-  mustReach = false,
-): void {
-  run.out.result({ ...data, ...publication }, [...lines, ...answerLines(publication)]);
-  if (publication.unpublished.length === 0) return;
-  if (publication.answers.length > 0) {
-    throw new Failure(
-      `Nothing accepted ${publication.unpublished.length} of the events. They are signed and kept: run "nostr-agent publish" to retry.`,
+function chainAdder(log: Log, sendable: readonly Fact[]): (events: readonly NostrEvent[]) => NostrEvent[] {
+  const identities = sendable.flatMap(({ type, event }) => (type === 'identity' ? event : []));
+  const above = [...log.data.held.slice(-48), ...identities.slice(-16)];
+  return (events) => {
+    const revoked = events.flatMap((event) =>
+      event.kind === KIND.delegation ? log.versions(addressOf(event).d).slice(0, 1) : [],
     );
+    return lastBy([...above, ...revoked, ...events], ({ id }) => id);
+  };
+}
+
+/** A thief's later version may keep a `rotated` one off a relay. The successor's identity retires the key all the same. */
+const isDelivered = (fact: Fact, { status, message }: Receipt): boolean =>
+  status === 'accepted' ||
+  (fact.type === 'identity' && fact.status === 'rotated' && message.startsWith('replaced:'));
+
+/** Gives each target what it is owed. Call it with the lock released, so that a slow relay holds up no other command. */
+export async function publish(run: Invocation, account: Account, purpose: Purpose): Promise<Publication> {
+  const { log } = account;
+  const now = unixNow();
+  const current = log.current(now);
+  const endings = new Set(log.endings(now));
+  const ordered = inSendingOrder(log, current, endings);
+  const { due } = log;
+  const { withheld, disputes } = await withheldIdentities(
+    account,
+    current.filter(({ event }) => purpose === 'everything' || due.has(event.id)),
+  );
+  const withChain = chainAdder(
+    log,
+    current.filter((fact) => !withheld.has(fact)),
+  );
+
+  async function sendTo(target: string): Promise<RelayAnswer[]> {
+    const owed = new Set(log.data.owed[target]);
+    const isOwed = ({ event }: Fact): boolean => owed.has(event.id);
+    const again = purpose === 'everything' ? ordered.filter((fact) => !isOwed(fact)) : [];
+    const facts = [...ordered.filter(isOwed), ...again];
+    const receipts = await deliver(
+      (isWary) =>
+        log.data.relays.includes(target) ? relayChannel(target, isWary) : gatewayChannel(target, withChain),
+      facts
+        .filter((fact) => !withheld.has(fact))
+        .map((fact) => {
+          const isEnding = isOwed(fact) && endings.has(fact);
+          const isAwaited =
+            purpose === 'everything' || log.fresh.has(fact.event.id) || (purpose === 'ending' && isEnding);
+          return { event: fact.event, isEnding, isAwaited };
+        }),
+      (seconds, why) => {
+        run.out.progress(`${relayName(target)}: ${why}. Trying again in ${seconds} s...`);
+        return sleep(seconds * 1000);
+      },
+    );
+    return facts.map((fact) => {
+      const { id } = fact.event;
+      const receipt = receipts.get(id) ?? {
+        status: 'refused',
+        message: 'not sent: its commitment is disputed',
+      };
+      return { relay: relayName(target), id, accepted: isDelivered(fact, receipt), message: receipt.message };
+    });
   }
-  const unsent =
-    'No relay or gateway is set, so this is only in the local log. Run "nostr-agent publish --relay URL" (or --gateway URL).';
-  if (mustReach) throw new Failure(unsent);
-  run.out.warn(unsent);
+
+  if (log.targets.length > 0 && due.size > 0) run.out.progress('Publishing...');
+  const byTarget = await Promise.all(
+    log.targets.map(async (target) => ({ target, answers: await sendTo(target) })),
+  );
+  const acceptedIn = (answers: RelayAnswer[]): Set<string> =>
+    new Set(answers.flatMap(({ id, accepted }) => (accepted ? id : [])));
+  const record = (into: Log): void => {
+    for (const { target, answers } of byTarget) into.markDelivered(target, acceptedIn(answers));
+  };
+  record(log);
+  const answers = byTarget.flatMap((one) => one.answers);
+  const accepted = acceptedIn(answers);
+  try {
+    // Another command may have written the log meanwhile.
+    await run.home.change(account.name, async (latest) => {
+      record(latest.log);
+      if (accepted.size > 0) latest.log.save();
+      latest.closeJournal();
+    });
+  } catch (error) {
+    run.out.warn(`The answers could not be recorded, so the events will be sent again: ${messageOf(error)}`);
+  }
+  if (
+    purpose === 'everything' ||
+    current.some(({ type, event }) => type === 'identity' && accepted.has(event.id))
+  )
+    disputes.push(...(await destroyRetiredKeys(run, account)));
+
+  const endingIds = new Set([...endings].map(({ event }) => event.id));
+  const currentIds = new Set(current.map(({ event }) => event.id));
+  const undelivered = log.targets.flatMap((target) => {
+    const ids = (log.data.owed[target] ?? []).filter((id) => currentIds.has(id));
+    const counts = { events: ids.length, endings: ids.filter((id) => endingIds.has(id)).length };
+    return ids.length > 0 ? { target: relayName(target), ...counts } : [];
+  });
+  const unpublished = (purpose === 'everything' ? [...due] : log.data.unpublished).filter(
+    (id) => currentIds.has(id) && !accepted.has(id),
+  );
+  return { account, purpose, answers, unpublished, undelivered, disputes };
 }

@@ -63,9 +63,16 @@ export function signRotation({
   });
 
   const createdAt = nextCreatedAt(now, [identity.event]);
+  // The stolen key may be the one before, if its grace period is still running.
+  const gracePeriod = compromised ? 0 : identity.gracePeriod;
   const farewell =
     oldKey && identity.status === 'active'
-      ? [buildIdentity({ ...identity, status: 'rotated', expiration: undefined, createdAt }, oldKey)]
+      ? [
+          buildIdentity(
+            { ...identity, status: 'rotated', expiration: undefined, gracePeriod, createdAt },
+            oldKey,
+          ),
+        ]
       : [];
   return [successor, ...delegations, ...attestations, ...farewell];
 }

@@ -53,6 +53,8 @@ export class Directory extends DurableObject<Objects> implements DirectoryApi {
       this.#running.set(name, running);
     }
     const found = await running;
+    // The CLI asks about a key just before it publishes that key's identity.
+    if (query.key && found.ok && found.value.agents.length === 0) return found;
     this.#answers.set(name, { found, until: Date.now() + this.#policy.discoverySeconds * 1000 });
     return found;
   }

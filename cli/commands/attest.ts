@@ -1,14 +1,16 @@
 import type { Command } from 'commander';
 import { currentIdentity } from '../../shared/discovery/agents.ts';
 import { buildAttestation } from '../../shared/events/builders.ts';
-import { nextCreatedAt } from '../../shared/nostr/event.ts';
-import { toNpub } from '../../shared/nostr/keys.ts';
+import { nextCreatedAt, type NostrEvent } from '../../shared/nostr/event.ts';
+import { publicKeyOf, toNpub } from '../../shared/nostr/keys.ts';
 import { findLineages } from '../../shared/relays/lookups.ts';
 import { unixNow } from '../../shared/values/time.ts';
+import { conclude } from '../conclusion.ts';
 import { Failure } from '../failure.ts';
+import type { Account } from '../home/account.ts';
 import { Invocation } from '../invocation.ts';
 import { examples, gatewayOption, numberIn, one, parseLabel, relayOption } from '../options.ts';
-import { conclude, publish } from '../publishing.ts';
+import { publish } from '../publishing.ts';
 
 interface Options {
   readonly capability: string;
@@ -25,18 +27,17 @@ async function attest(
 ): Promise<void> {
   const run = new Invocation(command);
   const attestee = run.home.keyOf(typed);
-  await run.act(async (account) => {
-    const { secretKey, identity } = await account.unlock();
-    const view = (await run.survey((asked) => findLineages(asked, [attestee]), true)).view(unixNow());
-    const lineage = view.lineages.lineage(attestee);
-    if (lineage.includes(identity.event.pubkey))
+  const view = (await run.survey((asked) => findLineages(asked, [attestee]), true)).view(unixNow());
+  const lineage = view.lineages.lineage(attestee);
+
+  function sign({ log }: Account, secretKey: Uint8Array): { event: NostrEvent } {
+    if (lineage.includes(publicKeyOf(secretKey)))
       throw new Failure('An attestation of your own lineage counts for nothing. Ask another key for one.');
-    const earlier = account.log
+    const earlier = log
       .all('attestation')
       .filter((said) => said.capability === capability && lineage.includes(said.attestee));
     if (confidence === 0 && earlier.length === 0)
       run.out.warn('The log has no attestation of this key for this capability.');
-
     const createdAt = nextCreatedAt(
       unixNow(),
       earlier.map(({ event }) => event),
@@ -46,19 +47,19 @@ async function attest(
       { attestee, attesteeD, capability, confidence, createdAt, evidence, context },
       secretKey,
     );
-    account.log.append([event]);
-    const line =
-      confidence > 0
-        ? `Attestation of ${toNpub(attestee)} for ${capability}: ${confidence}`
-        : `Retraction for ${toNpub(attestee)} and ${capability}`;
-    conclude(
-      run,
-      await publish(run, account),
-      { attestee, capability, confidence, event },
-      [line],
-      confidence === 0,
-    );
-  });
+    log.append([event]);
+    return { event };
+  }
+
+  const { account, event } = await (confidence > 0
+    ? run.sign((signing, { secretKey }) => sign(signing, secretKey))
+    : run.signEnding(sign));
+  const line =
+    confidence > 0
+      ? `Attestation of ${toNpub(attestee)} for ${capability}: ${confidence}`
+      : `Retraction for ${toNpub(attestee)} and ${capability}`;
+  const publication = await publish(run, account, confidence > 0 ? 'grant' : 'ending');
+  conclude(run, publication, { attestee, capability, confidence, event }, [line]);
 }
 
 export function addAttest(program: Command): void {
@@ -75,6 +76,6 @@ export function addAttest(program: Command): void {
     .requiredOption('--confidence <0..1>', 'how far', one(numberIn(0, 1, false)))
     .option('--evidence <text>', 'what it rests on')
     .option('--context <text>', 'where it applies');
-  examples(attesting, 'attest npub1... --capability weather --confidence 0.9');
-  examples(about('retract', 'take an attestation back'), 'retract npub1... --capability weather');
+  examples(attesting, 'attest bot --as acme --capability weather --confidence 0.9');
+  examples(about('retract', 'take an attestation back'), 'retract bot --as acme --capability weather');
 }

@@ -11,7 +11,7 @@ import { NwcWallet } from '../../shared/lightning/nwc.ts';
 import { lndFrom } from '../../shared/lightning/settings.ts';
 import type { Wallet } from '../../shared/lightning/wallet.ts';
 import { sha256Hex, utf8 } from '../../shared/values/encoding.ts';
-import { fail, ok, type Result } from '../../shared/values/result.ts';
+import { fail, messageOf, ok, type Result } from '../../shared/values/result.ts';
 import { printable } from '../../shared/values/text.ts';
 import { readEventFile } from '../event-files.ts';
 import { BadInput, errorCode, Failure } from '../failure.ts';
@@ -75,8 +75,12 @@ async function print({ out }: Invocation, response: Response, spentSats: number)
     return out.result({ status, spentSats, body: new TextDecoder().decode(bytes) }, []);
   }
   out.progress(`HTTP ${status}${spentSats > 0 ? `, after paying ${spentSats} sats` : ''}`);
-  if (body)
+  if (!body) return;
+  try {
     await pipeline(process.stdout.isTTY ? safeForTerminal(body) : body, process.stdout, { end: false });
+  } catch (error) {
+    if (errorCode(error) !== 'EPIPE') throw new Failure(`The answer was cut short (${messageOf(error)}).`);
+  }
 }
 
 async function call(url: string, options: Options, command: Command): Promise<void> {

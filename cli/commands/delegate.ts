@@ -11,11 +11,13 @@ import type { View } from '../../shared/identity/view.ts';
 import type { Address } from '../../shared/nostr/address.ts';
 import { KIND } from '../../shared/nostr/event.ts';
 import { toNpub } from '../../shared/nostr/keys.ts';
-import { findChains } from '../../shared/relays/lookups.ts';
+import { findChains, findLineages } from '../../shared/relays/lookups.ts';
 import { MAX_HOPS } from '../../shared/values/limits.ts';
+import { messageOf } from '../../shared/values/result.ts';
 import { text } from '../../shared/values/schema.ts';
 import { isoTime, unixNow } from '../../shared/values/time.ts';
-import { writeEventFile } from '../event-files.ts';
+import { conclude } from '../conclusion.ts';
+import { requireReplaceable, writeEventFile } from '../event-files.ts';
 import { Failure, given } from '../failure.ts';
 import type { Log } from '../home/log.ts';
 import { Invocation } from '../invocation.ts';
@@ -32,7 +34,7 @@ import {
   relayOption,
   repeated,
 } from '../options.ts';
-import { conclude, publish } from '../publishing.ts';
+import { publish } from '../publishing.ts';
 
 interface Options {
   readonly capability: string[];
@@ -108,14 +110,19 @@ async function delegate(to: string, options: Options, command: Command): Promise
   const run = new Invocation(command);
   const delegatee = run.home.keyOf(to);
   const under = options.under && run.home.keyOf(options.under);
-  await run.act(async (account) => {
-    const { secretKey, identity } = await account.unlock();
-    const self = identity.event.pubkey;
-    const survey = await run.survey((asked) => findChains(asked, [self]), true);
+  if (options.out) requireReplaceable(options.out);
+  const self = run.actor.identity.event.pubkey;
+  const survey = await run.survey(async (asked) => {
+    await findLineages(asked, [self, delegatee]);
+    await findChains(asked, [self]);
+  }, true);
+
+  const signed = await run.sign(({ log }, { secretKey, identity }) => {
+    if (identity.event.pubkey !== self) throw new Failure('The key was rotated meanwhile. Run this again.');
     const view = survey.view(unixNow());
 
     const drafts = parentsFor(view, identity, under).map((parent) => {
-      const input = draft(parent, self, delegatee, options, account.log);
+      const input = draft(parent, self, delegatee, options, log);
       const { unverified: hop } = given(
         'This delegation would be invalid',
         readDraft(delegationTemplate(input, self), self),
@@ -128,16 +135,32 @@ async function delegate(to: string, options: Options, command: Command): Promise
     const event = buildDelegation(input, secretKey);
     const leaf = input.parent.kind === KIND.delegation ? input.parent : undefined;
     const above = basisOf(survey.facts, {}, unixNow(), self, leaf).facts.map((fact) => fact.event);
-    account.log.append([event], above);
-    if (options.out) writeEventFile(options.out, [...above, event]);
-
-    const d = delegationId(self, input);
-    const { scope, expiresAt, currentDepth: depth } = input;
-    conclude(run, await publish(run, account), { d, delegatee, scope, expiresAt, depth, event }, [
-      `Delegation ${d} to ${toNpub(delegatee)}`,
-      `  ${describeScope(scope)}, at depth ${depth}, until ${isoTime(expiresAt)}`,
-    ]);
+    log.noteLineage(view.lineages.lineage(delegatee));
+    log.append([event], above);
+    return { input, event, above };
   });
+
+  const { account, input, event, above } = signed;
+  const problems: string[] = [];
+  try {
+    if (options.out) writeEventFile(options.out, [...above, event]);
+  } catch (error) {
+    // The delegation is on record by now, so its `d` must still be told.
+    problems.push(messageOf(error));
+  }
+  const d = delegationId(self, input);
+  const { scope, expiresAt, currentDepth: depth } = input;
+  const lines = [
+    `Delegation ${d} to ${toNpub(delegatee)}`,
+    `  ${describeScope(scope)}, at depth ${depth}, until ${isoTime(expiresAt)}`,
+  ];
+  conclude(
+    run,
+    await publish(run, account, 'grant'),
+    { d, delegatee, scope, expiresAt, depth, event },
+    lines,
+    problems,
+  );
 }
 
 export function addDelegate(program: Command): void {
@@ -161,7 +184,7 @@ export function addDelegate(program: Command): void {
     .action(delegate);
   examples(
     command,
-    'delegate npub1... --capability weather,geo --for 30d',
+    'delegate bot --as acme --capability weather,geo --for 30d',
     'delegate bot --as forecaster --capability weather --action read --for 24h',
   );
 }

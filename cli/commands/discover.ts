@@ -58,5 +58,5 @@ export function addDiscover(program: Command): void {
     .addOption(eventsOption())
     .addOption(relayOption())
     .action(find);
-  examples(command, 'discover --capability weather --from npub1... --relay wss://relay.example.com');
+  examples(command, 'discover --capability weather --from acme --relay wss://relay.example.com');
 }

@@ -3,24 +3,21 @@ import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { buildIdentity } from '../../shared/events/builders.ts';
 import type { Identity, IdentityInput } from '../../shared/events/identity.ts';
-import { nextCreatedAt } from '../../shared/nostr/event.ts';
-import {
-  commitmentTo,
-  generateSecretKey,
-  parseSecretKey,
-  publicKeyOf,
-  toNpub,
-} from '../../shared/nostr/keys.ts';
+import { nextCreatedAt, type NostrEvent } from '../../shared/nostr/event.ts';
+import { commitmentTo, generateSecretKey, publicKeyOf, toNpub } from '../../shared/nostr/keys.ts';
+import { findIdentitiesOf } from '../../shared/relays/lookups.ts';
 import { relayName } from '../../shared/relays/url.ts';
-import { decodeFile } from '../../shared/values/json.ts';
 import { fail, ok, type Result } from '../../shared/values/result.ts';
 import { isoTime, unixNow } from '../../shared/values/time.ts';
-import { BadInput, Failure, given } from '../failure.ts';
-import { readBytes } from '../files.ts';
+import { conclude } from '../conclusion.ts';
+import { BadInput, Failure } from '../failure.ts';
 import type { Account } from '../home/account.ts';
 import { KEY_FILE, seal, SUCCESSOR_FILE } from '../home/key-file.ts';
-import { askHidden, passphrase, successorPassphrase } from '../home/passphrase.ts';
+import type { Targets } from '../home/log.ts';
+import { passphrase, successorPassphrase } from '../home/passphrase.ts';
+import { publishedProfile } from '../imported-key.ts';
 import { Invocation } from '../invocation.ts';
+import { IMPORT_PASSPHRASE, readSecretKey } from '../key-input.ts';
 import {
   examples,
   gatewayOption,
@@ -32,7 +29,9 @@ import {
   repeated,
 } from '../options.ts';
 import { policyFor, policyLines } from '../policy-lines.ts';
-import { conclude, publish, rememberTargets } from '../publishing.ts';
+import { askTargets, outdatable } from '../published-keys.ts';
+import { publish, type Purpose } from '../publishing.ts';
+import { readSuccessor } from '../successor.ts';
 
 interface ProfileOptions {
   readonly capability?: string[];
@@ -70,10 +69,10 @@ const withProfileOptions = (command: Command): Command =>
 function changesIn(
   { home }: Invocation,
   options: ProfileOptions,
-  { log }: Account,
-  before?: Identity,
+  { relays }: Targets,
+  before: Partial<IdentityInput>,
 ): Partial<IdentityInput> {
-  const endpoints = Object.entries({ ...before?.endpoints, ...Object.fromEntries(options.endpoint ?? []) });
+  const endpoints = Object.entries({ ...before.endpoints, ...Object.fromEntries(options.endpoint ?? []) });
   const changes: Partial<IdentityInput> = {
     capabilities: options.capability,
     name: options.name,
@@ -81,7 +80,7 @@ function changesIn(
     version: options.agentVersion,
     operator: options.operator && home.keyOf(options.operator),
     endpoints: Object.fromEntries(endpoints.filter(([, url]) => url)),
-    relays: log.data.relays.map(relayName),
+    relays: relays.map(relayName),
     expiration: options.for && unixNow() + options.for,
   };
   return Object.fromEntries(Object.entries(changes).filter(([, value]) => value !== undefined));
@@ -133,11 +132,18 @@ function describe(identity: Identity): { data: object; lines: (string | false)[]
   };
 }
 
-async function importedKey(): Promise<Uint8Array> {
-  const typed = process.stdin.isTTY
-    ? await askHidden('Secret key (nsec or hex): ')
-    : given('standard input', decodeFile(readBytes('-', 4096)));
-  return given('The key on standard input', parseSecretKey(typed));
+/** A successor file that is there already serves only the key that committed to it. */
+async function requireSuccessorOf(
+  pubkey: string,
+  published: string | undefined,
+  path: string,
+): Promise<string> {
+  const { pubkey: successor, file } = await readSuccessor(path);
+  const hash = commitmentTo(successor);
+  if (published ? published === hash : file?.identity.pubkey === pubkey) return hash;
+  throw new Failure(
+    `${path} does not hold the successor of this key. Move it away, or name another file with --successor.`,
+  );
 }
 
 async function create(
@@ -149,66 +155,114 @@ async function create(
   const { capability: capabilities } = options;
   if (!capabilities) throw new BadInput('Give at least one --capability, such as --capability weather.');
   const successorPath = resolve(options.successor ?? run.home.successorPath(d));
-  await run.home.change(d, async (account) => {
-    if (run.home.names().includes(d))
-      throw new Failure(`The identity ${d} exists. Use "identity update", or another name.`);
-    if (existsSync(successorPath))
-      throw new Failure(
-        `${successorPath} exists, and may hold a key. Move it away, or name another file with --successor.`,
-      );
-    rememberTargets(run, account.log);
-    const [secretKey, nextKey] = [
-      options.import ? await importedKey() : generateSecretKey(),
-      generateSecretKey(),
-    ];
-    const profile = {
-      d,
-      name: d,
-      description: `The agent ${d}`,
-      capabilities,
-      ...changesIn(run, options, account),
-    };
-    const event = buildIdentity(
-      { ...profile, createdAt: unixNow(), nextKeyHash: commitmentTo(publicKeyOf(nextKey)) },
-      secretKey,
+  const requireNew = (): void => {
+    if (!run.home.names().includes(d)) return;
+    throw new Failure(
+      `The identity ${d} exists. Change it with ${run.home.command(d, 'identity', 'update')}, or use another name.`,
+    );
+  };
+  requireNew();
+  const hasSuccessor = existsSync(successorPath);
+  if (hasSuccessor && !options.import)
+    throw new Failure(
+      `${successorPath} exists, and may hold a key. Move it away, or name another file with --successor.`,
     );
 
-    const secret = await passphrase(true);
-    run.out.progress('Encrypting the key and its successor...');
-    const [active, next] = [seal(secretKey, secret), seal(nextKey, await successorPassphrase())];
-    const { relays, gateways } = account.log.data;
-    // The successor goes first: with it alone, everything else can be recovered.
-    SUCCESSOR_FILE.write(successorPath, { ...next, identity: event, relays, gateways });
-    KEY_FILE.write(account.keyPath, active);
-    account.log.append([event]);
+  const targets = run.targetsOf(run.home.open(d));
+  const secretKey = options.import ? await readSecretKey('-', IMPORT_PASSPHRASE) : generateSecretKey();
+  const pubkey = publicKeyOf(secretKey);
+  const before = options.import ? await publishedProfile(run, targets, pubkey) : {};
+  const kept = hasSuccessor
+    ? await requireSuccessorOf(pubkey, before.nextKeyHash, successorPath)
+    : before.nextKeyHash;
+  const nextKey = generateSecretKey();
+  const event = buildIdentity(
+    {
+      name: d,
+      description: `The agent ${d}`,
+      createdAt: unixNow(),
+      ...before,
+      d,
+      capabilities,
+      ...changesIn(run, options, targets, before),
+      nextKeyHash: kept ?? commitmentTo(publicKeyOf(nextKey)),
+    },
+    secretKey,
+  );
 
-    const { data, lines } = describe(account.identity);
-    const advice = `The successor key is in ${successorPath}. Move it off this machine: only "rotate" needs it.`;
-    conclude(run, await publish(run, account), { ...data, successorPath }, [...lines, advice]);
+  const secret = await passphrase(true);
+  run.out.progress(kept ? 'Encrypting the key...' : 'Encrypting the key and its successor...');
+  const [active, next] = [seal(secretKey, secret), !kept && seal(nextKey, await successorPassphrase())];
+  const { account } = await run.change(d, async ({ keyPath, log }) => {
+    requireNew();
+    const { relays, gateways } = log.data;
+    // The successor goes first: with it alone, everything else can be recovered.
+    if (next) SUCCESSOR_FILE.write(successorPath, { ...next, identity: event, relays, gateways }, 'new');
+    KEY_FILE.write(keyPath, active);
+    if (options.import) log.data.imported.push(pubkey);
+    log.append([event]);
+    return {};
   });
+
+  const { data, lines } = describe(account.identity);
+  const isHere = hasSuccessor || !kept;
+  const advice = isHere
+    ? `The successor key is in ${successorPath}. Move it off this machine: only a rotation needs it.`
+    : 'This key has committed to a successor before, so none was made. To rotate, name that one with --successor.';
+  const publication = await publish(run, account, 'grant');
+  conclude(
+    run,
+    publication,
+    { ...data, successorPath: isHere ? successorPath : undefined },
+    [...lines, advice],
+    publication.disputes,
+  );
 }
 
 /** Signs and logs a new version. The commitment stays as it is. */
-export async function amend(
+export function amend(
   account: Account,
-  changes: (before: Identity) => Partial<IdentityInput>,
-): Promise<void> {
-  const { secretKey, identity } = await account.unlock();
-  const createdAt = nextCreatedAt(unixNow(), [identity.event]);
-  account.log.append([buildIdentity({ ...identity, ...changes(identity), createdAt }, secretKey)]);
+  secretKey: Uint8Array,
+  changes: Partial<IdentityInput>,
+  published: readonly NostrEvent[] = [],
+): object {
+  const { identity, log } = account;
+  const createdAt = nextCreatedAt(unixNow(), [identity.event, ...published]);
+  log.append([buildIdentity({ ...identity, ...changes, createdAt }, secretKey)]);
+  return {};
 }
 
-function change(
-  run: Invocation,
-  changes: (account: Account, before: Identity) => Partial<IdentityInput>,
-  mustReach: boolean,
-): Promise<void> {
-  return run.act(async (account) => {
-    rememberTargets(run, account.log);
-    await amend(account, (before) => changes(account, before));
-    const { data, lines } = describe(account.identity);
-    conclude(run, await publish(run, account), data, lines, mustReach);
-  });
+async function report(run: Invocation, account: Account, purpose: Purpose): Promise<void> {
+  const { data, lines } = describe(account.identity);
+  conclude(run, await publish(run, account, purpose), data, lines);
+}
+
+async function update(options: ProfileOptions, command: Command): Promise<void> {
+  const run = new Invocation(command);
+  const { account } = await run.sign((signing, { secretKey, identity }) =>
+    amend(signing, secretKey, changesIn(run, options, signing.log.data, identity)),
+  );
+  await report(run, account, 'grant');
+}
+
+async function decommission({ yes }: { yes?: boolean }, command: Command): Promise<void> {
+  if (!yes)
+    throw new BadInput(
+      'This ends the key and all its delegations, and cannot be undone. Add --yes to go ahead.',
+    );
+  const run = new Invocation(command);
+  const key = run.actor.identity.event.pubkey;
+  const targets = { ...run.targetsOf(run.actor), gateways: [] };
+  const { survey } = await askTargets(targets, key, (asked) => findIdentitiesOf(asked, [key]));
+  const published = outdatable(
+    survey.facts.all().map(({ event }) => event),
+    unixNow(),
+  );
+  // Relays drop an expired event, and this one must last.
+  const { account } = await run.signEnding((signing, secretKey) =>
+    amend(signing, secretKey, { status: 'decommissioned', expiration: undefined }, published),
+  );
+  await report(run, account, 'ending');
 }
 
 export function addIdentity(program: Command): void {
@@ -219,13 +273,13 @@ export function addIdentity(program: Command): void {
 
   const creating = withProfileOptions(identity.command('create <name>'))
     .description('make a key and its committed successor, and publish the identity')
-    .option('--import', 'take the key (nsec or hex) from standard input')
+    .option('--import', 'take the key (nsec, ncryptsec or hex) from standard input')
     .option('--successor <file>', 'where to put the successor key')
     .action(create);
   examples(
     creating,
     'identity create acme --capability weather,geo --relay wss://relay.example.com',
-    'identity create bot --capability weather --operator npub1...',
+    'identity create bot --capability weather --operator acme',
   );
 
   const showing = identity
@@ -240,10 +294,7 @@ export function addIdentity(program: Command): void {
 
   const updating = withProfileOptions(identity.command('update'))
     .description('publish a new version; --capability replaces the whole list')
-    .action((options: ProfileOptions, command: Command) => {
-      const run = new Invocation(command);
-      return change(run, (account, before) => changesIn(run, options, account, before), false);
-    });
+    .action(update);
   examples(updating, 'identity update --endpoint mcp=https://weather.example.com/mcp');
 
   const ending = identity
@@ -252,17 +303,6 @@ export function addIdentity(program: Command): void {
     .option('--yes', 'confirm it')
     .addOption(relayOption())
     .addOption(gatewayOption())
-    .action(({ yes }: { yes?: boolean }, command: Command) => {
-      if (!yes)
-        throw new BadInput(
-          'This ends the key and all its delegations, and cannot be undone. Add --yes to go ahead.',
-        );
-      // Relays drop an expired event, and this one must last.
-      return change(
-        new Invocation(command),
-        () => ({ status: 'decommissioned', expiration: undefined }),
-        true,
-      );
-    });
+    .action(decommission);
   examples(ending, 'identity decommission --as bot --yes');
 }

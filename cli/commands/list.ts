@@ -36,5 +36,5 @@ export function addList(program: Command): void {
     .addOption(eventsOption())
     .addOption(relayOption())
     .action(list);
-  examples(command, 'list', 'list npub1... --relay wss://relay.example.com');
+  examples(command, 'list', 'list acme --relay wss://relay.example.com');
 }

@@ -1,64 +1,152 @@
 import { type Command, Option } from 'commander';
 import { buildRevocation } from '../../shared/events/builders.ts';
 import { REVOCATION_REASONS, type RevocationReason } from '../../shared/events/delegation.ts';
-import { nextCreatedAt } from '../../shared/nostr/event.ts';
-import { parsePublicKey } from '../../shared/nostr/keys.ts';
-import { unixNow } from '../../shared/values/time.ts';
-import { Failure } from '../failure.ts';
+import { INDEX, only } from '../../shared/events/facts.ts';
+import { KIND, nextCreatedAt, type NostrEvent } from '../../shared/nostr/event.ts';
+import { parsePublicKey, publicKeyOf, toNpub } from '../../shared/nostr/keys.ts';
+import { findLineages, findVersions } from '../../shared/relays/lookups.ts';
+import type { Survey } from '../../shared/relays/survey.ts';
+import { isoTime, unixNow } from '../../shared/values/time.ts';
+import { conclude } from '../conclusion.ts';
+import { BadInput, Failure } from '../failure.ts';
+import type { Account } from '../home/account.ts';
 import type { Log } from '../home/log.ts';
 import { Invocation } from '../invocation.ts';
 import { examples, gatewayOption, relayOption } from '../options.ts';
-import { conclude, publish } from '../publishing.ts';
+import { askTargets, type Findings, outdatable } from '../published-keys.ts';
+import { publish } from '../publishing.ts';
 
 interface Options {
   readonly reason: RevocationReason;
   readonly unlogged?: boolean;
 }
 
-function targetsOf({ home }: Invocation, log: Log, typed: string): string[] {
-  if (log.versions(typed).length > 0) return [typed];
-  if (!parsePublicKey(typed).ok && !home.names().includes(typed)) {
-    throw new Failure(
-      'The log has no delegation with this d. "nostr-agent list" shows them; add --unlogged for one that was signed elsewhere.',
+/** One delegation, or all that were given to a key's lineage. */
+type Subject = { readonly d: string } | { readonly key: string };
+
+function subjectOf({ home }: Invocation, account: Account, typed: string): Subject {
+  const { log } = account;
+  const spellings = [typed, typed.toLowerCase()];
+  const logged = spellings.find((d) => log.versions(d).length > 0);
+  if (logged !== undefined) return { d: logged };
+  const key = parsePublicKey(typed);
+  if (key.ok || home.names().includes(typed)) return { key: home.keyOf(typed) };
+  if (/^(nostr:)?n(pub|profile)1/i.test(typed)) throw new BadInput(`A key was not understood: ${key.error}.`);
+  const spent = spellings.find((d) => log.history.hasDelegation(d));
+  if (spent !== undefined) return { d: spent };
+  throw new Failure(
+    `The log has no delegation with this d. ${account.command('list')} shows them; add --unlogged for one that was signed elsewhere.`,
+  );
+}
+
+const liveTo = (log: Log, keys: readonly string[]): string[] =>
+  log
+    .liveDelegations(unixNow())
+    .flatMap(({ delegatee, address }) => (keys.includes(delegatee) ? address.d : []));
+
+/** A delegatee that has rotated holds what was given to any of its keys. */
+const lineageOf = (log: Log, survey: Survey, key: string, agents: Findings['agents'] = []): string[] =>
+  log.lineageOf([
+    ...survey.view(0).lineages.lineage(key),
+    ...agents.flatMap(({ lineage }) => (lineage.includes(key) ? lineage : [])),
+  ]);
+
+/** The subject's lineage, and what relays hold at the addresses that are about to be revoked. */
+function lookUp(run: Invocation, account: Account, subject: Subject): Promise<Findings> {
+  const { log } = account;
+  const targets = run.targetsOf(account);
+  const own = [...new Set(log.all('identity').map(({ event }) => event.pubkey))].slice(-2);
+  const versionsAt = (survey: Survey, ds: string[]): Promise<void> =>
+    findVersions(
+      survey,
+      own.flatMap((author) => ds.map((d) => `${author}:${d}`)),
+    );
+  if ('d' in subject)
+    return askTargets({ ...targets, gateways: [] }, '', (survey) => versionsAt(survey, [subject.d]));
+  const read = async (survey: Survey): Promise<void> => {
+    await findLineages(survey, log.lineageOf([subject.key]));
+    await versionsAt(survey, liveTo(log, lineageOf(log, survey, subject.key)));
+  };
+  return askTargets(targets, subject.key, read, run.known());
+}
+
+/** The `d` of each delegation to end, and the reasons to doubt that they are all. */
+function grantsTo(
+  account: Account,
+  key: string,
+  { survey, agents, silent }: Findings,
+): { ds: string[]; doubts: string[] } {
+  const { log } = account;
+  const lineage = lineageOf(log, survey, key, agents);
+  log.noteLineage(lineage);
+  const ds = liveTo(log, lineage);
+  const { lineages } = survey.view(0);
+  // Anyone can claim a predecessor, so the claim alone must not end that key's delegations.
+  const doubts = lineage
+    .flatMap((one) => lineages.claimedPredecessor(one) ?? [])
+    .filter((claimed) => !lineage.includes(claimed) && liveTo(log, [claimed]).length > 0)
+    .map(toNpub)
+    .map(
+      (npub) =>
+        `This key claims to succeed ${npub}, which holds a delegation of yours, but no known commitment bears that out. If it is the same agent, run ${account.command('revoke', npub)}.`,
+    );
+  if (silent.length > 0 && log.liveDelegations(unixNow()).length > ds.length) {
+    doubts.push(
+      `${silent.join(', ')} did not say whether this key has rotated, so another key of its lineage may still hold a delegation. Run ${account.command('revoke', toNpub(key))} again later.`,
     );
   }
-  // A delegatee that has rotated still holds what was given to its older keys.
-  const local = home.names().includes(typed) ? home.open(typed).log.all('identity') : [];
-  const keys = [home.keyOf(typed), ...local.map(({ event }) => event.pubkey)];
-  const live = log.liveDelegations(unixNow()).filter(({ delegatee }) => keys.includes(delegatee));
-  if (live.length === 0)
-    throw new Failure('The log has no live delegation to this key. "nostr-agent list" shows each d.');
-  return live.map(({ address }) => address.d);
+  const isRevoked = log
+    .all('delegation')
+    .some(({ delegatee, address }) => lineage.includes(delegatee) && log.isRevoked(address.d));
+  if (ds.length === 0 && !isRevoked)
+    throw new Failure(
+      [
+        `The log has no live delegation to this key. ${account.command('list')} shows each d.`,
+        ...doubts,
+      ].join(' '),
+    );
+  return { ds, doubts };
 }
 
 async function revoke(typed: string, { reason, unlogged }: Options, command: Command): Promise<void> {
   const run = new Invocation(command);
-  await run.act(async (account) => {
-    const { log } = account;
-    const revoked = unlogged ? [typed] : targetsOf(run, log, typed.trim());
-    const { secretKey } = await account.unlock();
-    const events = revoked.map((d) =>
-      buildRevocation({ d, reason, createdAt: nextCreatedAt(unixNow(), log.versions(d)) }, secretKey),
-    );
-    log.append(events);
-    conclude(
-      run,
-      await publish(run, account),
-      { revoked, events },
-      revoked.map((d) => `Revocation of ${d}, with all below it`),
-      true,
-    );
+  const { actor } = run;
+  const subject = unlogged ? { d: typed } : subjectOf(run, actor, typed.trim());
+  const findings = await lookUp(run, actor, subject);
+
+  const { account, revoked, events, problems } = await run.signEnding((signing, secretKey) => {
+    const { ds, doubts } =
+      'd' in subject ? { ds: [subject.d], doubts: [] } : grantsTo(signing, subject.key, findings);
+    const [pubkey, now] = [publicKeyOf(secretKey), unixNow()];
+    const sign = (d: string): NostrEvent => {
+      const versions = findings.survey.facts.at(INDEX.versionsAt({ kind: KIND.delegation, pubkey, d }));
+      const published = only('delegation', versions).map(({ event }) => event);
+      const createdAt = nextCreatedAt(now, [...signing.log.versions(d), ...outdatable(published, now)]);
+      const later = published.find(({ created_at }) => created_at >= createdAt);
+      if (later) {
+        doubts.push(
+          `A relay holds a version of ${d} that is dated ${isoTime(later.created_at)}, and may keep it in place of the revocation. If you did not sign it, run ${signing.command('rotate', '--compromised')}.`,
+        );
+      }
+      return buildRevocation({ d, reason, createdAt }, secretKey);
+    };
+    const signed = ds.map(sign);
+    signing.log.append(signed);
+    return { revoked: ds, events: signed, problems: doubts };
   });
+  const lines = revoked.map((d) => `Revocation of ${d}, with all below it`);
+  const none = lines.length === 0 && 'All that this key was given is already revoked in the log.';
+  conclude(run, await publish(run, account, 'ending'), { revoked, events }, [...lines, none], problems);
 }
 
 export function addRevoke(program: Command): void {
   const command = program
     .command('revoke <d-or-key>')
-    .description('end one delegation, or all that you gave to a key, for good')
+    .description("end one delegation, or all that you gave to a key's lineage, for good")
     .addOption(new Option('--reason <reason>', 'why').choices(REVOCATION_REASONS).default('routine'))
     .option('--unlogged', 'revoke a d that is not in the local log')
     .addOption(relayOption())
     .addOption(gatewayOption())
     .action(revoke);
-  examples(command, 'revoke 9ea34ceb49806b1a', 'revoke npub1... --reason compromise');
+  examples(command, 'revoke bot --as acme --reason compromise', 'revoke 9ea34ceb49806b1a');
 }

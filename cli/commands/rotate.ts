@@ -1,129 +1,242 @@
+import { existsSync, renameSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
-import { KIND } from '../../shared/nostr/event.ts';
+import { buildIdentity } from '../../shared/events/builders.ts';
+import type { Identity } from '../../shared/events/identity.ts';
+import { KIND, nextCreatedAt } from '../../shared/nostr/event.ts';
 import { commitmentTo, generateSecretKey, toNpub } from '../../shared/nostr/keys.ts';
+import { GRACE_SECONDS } from '../../shared/values/limits.ts';
+import { messageOf } from '../../shared/values/result.ts';
 import { unixNow } from '../../shared/values/time.ts';
-import { Failure } from '../failure.ts';
+import { conclude } from '../conclusion.ts';
+import { BadInput, Failure } from '../failure.ts';
 import { type Account, type Journal, JOURNAL_FILE } from '../home/account.ts';
 import { KEY_FILE, seal, SUCCESSOR_FILE, unseal } from '../home/key-file.ts';
-import { passphrase, SUCCESSOR_PASSPHRASE, successorPassphrase } from '../home/passphrase.ts';
+import type { Log } from '../home/log.ts';
+import { askPassphraseEarly, passphrase, successorPassphrase } from '../home/passphrase.ts';
 import { Invocation } from '../invocation.ts';
 import { examples, gatewayOption, relayOption } from '../options.ts';
 import { policyFor, policyLines } from '../policy-lines.ts';
-import { conclude, publish, rememberTargets } from '../publishing.ts';
+import { type Commitment, findRivals } from '../published-keys.ts';
+import { publish } from '../publishing.ts';
+import { describeRival } from '../retirement.ts';
 import { signRotation } from '../rotation.ts';
+import { isExportedKey, readSuccessor, requireVacant, type SuccessorKey } from '../successor.ts';
 import { amend } from './identity.ts';
 
 interface Options {
   readonly compromised?: boolean;
   readonly lost?: boolean;
+  readonly again?: boolean;
   readonly successor?: string;
 }
 
-/** Signs everything, and changes nothing until it is all in one file. From then on the rotation can only go forward. */
-async function begin(
-  run: Invocation,
+/**
+ * Fails unless verifiers would take this successor. An emergency goes by the log, and asks nobody.
+ * Resolves with the published commitment where that names this successor, and the log's does not.
+ */
+async function vetSuccessor(
   account: Account,
-  { compromised = false, lost, successor: typed }: Options,
-): Promise<Journal> {
+  identity: Identity,
+  successor: SuccessorKey,
+  compromised: boolean,
+): Promise<Commitment | undefined> {
+  const hash = commitmentTo(successor.pubkey);
+  if (compromised && identity.nextKeyHash === hash) return undefined;
+  const { pubkey } = identity.event;
+  const { all, prior } = await findRivals(account.log, pubkey);
+  if (identity.nextKeyHash !== hash) {
+    const published = all.find(({ nextKeyHash }) => nextKeyHash === hash);
+    if (published) return published;
+    throw new Failure(
+      `${successor.source} does not hold the key that ${account.name} committed to, whose hash is ${identity.nextKeyHash}. Name the latest successor file with --successor.`,
+    );
+  }
+  const rival = prior ?? all[0];
+  if (!rival) return undefined;
+  throw new Failure(
+    `${describeRival(pubkey, rival)} Nothing was changed. If that key is yours, name its file with --successor. If a thief made it, run ${account.command('rotate', '--compromised')}.`,
+  );
+}
+
+/** The log's commitment never counted, so it gives way to the one that was published first. */
+function recommit(
+  log: Log,
+  identity: Identity,
+  published: Commitment,
+  oldKey: Uint8Array | undefined,
+): Identity {
+  const { pubkey } = identity.event;
+  const corrected = {
+    ...identity,
+    nextKeyHash: published.nextKeyHash,
+    createdAt: nextCreatedAt(unixNow(), [identity.event]),
+  };
+  const event = oldKey ? buildIdentity(corrected, oldKey) : published.identity?.event;
+  if (!event) return identity;
+  log.moveToHistory(log.identitiesOf(pubkey));
+  log.data.imported = log.data.imported.filter((key) => key !== pubkey);
+  log.append([event]);
+  return { ...corrected, event };
+}
+
+/** Signs everything, and changes no key until it is all in one file. From then on the rotation can only go forward. */
+async function begin(run: Invocation, account: Account, options: Options): Promise<Journal> {
   const { log, keyPath } = account;
-  const successorPath = resolve(typed ?? run.home.successorPath(account.name));
-  const successor = SUCCESSOR_FILE.read(successorPath);
-  if (!successor)
-    throw new Failure(
-      `${successorPath} is missing. Bring the successor key back, and name its file with --successor.`,
-    );
-  if (log.data.signed.length === 0) {
+  const { compromised = false, lost, successor: typed = run.home.successorPath(account.name) } = options;
+  const successor = await readSuccessor(typed);
+  const successorPath = successor.file ? successor.source : run.home.successorPath(account.name);
+  if (log.data.signed.length === 0 && successor.file) {
     run.out.warn('The signing log is missing, so no delegation or attestation can be re-issued.');
-    Object.assign(log.data, { relays: successor.relays, gateways: successor.gateways });
-    log.append([successor.identity]);
+    log.addTargets(successor.file);
+    log.append([successor.file.identity]);
   }
-  const identity = log.all('identity').findLast(({ status }) => status !== 'rotated');
-  if (identity?.nextKeyHash !== commitmentTo(successor.pubkey)) {
+  const logged = log.all('identity').findLast(({ status }) => status !== 'rotated');
+  if (!logged)
     throw new Failure(
-      `${successorPath} does not hold the key that ${account.name} committed to. Name the latest successor file with --successor.`,
+      `The signing log of ${account.name} is missing. Restore it, or use the successor file that nostr-agent wrote.`,
     );
-  }
+  const published = await vetSuccessor(account, logged, successor, compromised);
+  requireVacant(successorPath, successor.pubkey);
 
   const sealed = lost ? undefined : KEY_FILE.read(keyPath);
   if (!sealed) run.out.progress('The old key is not at hand, so the successor goes on alone.');
   const secret = await passphrase(!sealed);
   run.out.progress('Opening the keys, and signing...');
   const oldKey = sealed && unseal(sealed, secret, keyPath, 'If the old key is lost, add --lost');
-  const newKey = unseal(
-    successor,
-    await successorPassphrase(),
-    successorPath,
-    `If it has a passphrase of its own, set ${SUCCESSOR_PASSPHRASE}`,
-  );
+  const newKey = await successor.open();
   const nextKey = generateSecretKey();
+  const identity = published ? recommit(log, logged, published, oldKey) : logged;
   const events = signRotation({ log, identity, oldKey, newKey, nextKey, compromised, now: unixNow() });
 
-  rememberTargets(run, log);
   const { relays, gateways } = log.data;
   const next = { ...seal(nextKey, await successorPassphrase()), identity: events[0], relays, gateways };
-  const journal = {
-    oldKey: identity.event.pubkey,
-    events,
-    keys: { active: seal(newKey, secret), successor: next, successorPath },
-  };
+  const keys = { active: seal(newKey, secret), successor: next, successorPath };
+  const journal = { oldKey: identity.event.pubkey, events, keys };
   JOURNAL_FILE.write(account.journalPath, journal);
   return journal;
 }
 
-/** Each step can be done twice. The old key ends here, by being overwritten. */
-function install(
+/** Moves the next successor from the journal to its file. It can be done twice. */
+function placeSuccessor(
   account: Account,
   { keys, ...journal }: Journal,
   movedTo: string | undefined,
 ): string | undefined {
   if (!keys) return undefined;
-  const successorPath = resolve(movedTo ?? keys.successorPath);
-  const there = SUCCESSOR_FILE.read(successorPath)?.pubkey;
-  if (there && there !== keys.active.pubkey && there !== keys.successor.pubkey) {
-    throw new Failure(`${successorPath} holds another identity's key. Name another file with --successor.`);
-  }
-  account.log.append(journal.events);
-  KEY_FILE.write(account.keyPath, keys.active);
-  SUCCESSOR_FILE.write(successorPath, keys.successor);
+  const path = movedTo && !isExportedKey(movedTo) ? resolve(movedTo) : keys.successorPath;
+  requireVacant(path, keys.active.pubkey, keys.successor.pubkey);
+  SUCCESSOR_FILE.write(path, keys.successor);
   JOURNAL_FILE.write(account.journalPath, journal);
-  return successorPath;
+  return path;
+}
+
+/** In an emergency, a journal that cannot be read is set aside. It may hold keys. */
+function earlierRotation(
+  { out }: Invocation,
+  account: Account,
+  { compromised, again }: Options,
+): Journal | undefined {
+  const read = account.readJournal();
+  if (read.ok) return read.value;
+  if (!compromised && !again)
+    throw new BadInput(`${read.error}. Restore it, or add --again to set it aside.`);
+  const aside = `${account.journalPath}.${Date.now()}.damaged`;
+  renameSync(account.journalPath, aside);
+  out.warn(`${read.error}. It is now ${aside}.`);
+  return undefined;
+}
+
+/** Whether this command repeats the one that wrote the journal, or asks for a rotation of its own. */
+function isRepeat({ log }: Account, { events, keys }: Journal, { compromised, again }: Options): boolean {
+  const [{ pubkey, created_at } = { pubkey: '', created_at: 0 }] = events;
+  if (again || log.successorOf(pubkey)) return false;
+  const isRecent = unixNow() - created_at < GRACE_SECONDS;
+  const isUnknown = log.identitiesOf(pubkey).every(({ event }) => log.data.unpublished.includes(event.id));
+  if (!compromised) return keys !== undefined || isUnknown || isRecent;
+  // Once the new key has been in use, it may be the stolen one.
+  const rotated = new Set(events.map(({ id }) => id));
+  const hasSigned = log.data.signed.some(
+    (event) => event.pubkey === pubkey && event.kind !== KIND.identity && !rotated.has(event.id),
+  );
+  return isRecent && isUnknown && !hasSigned;
+}
+
+interface Outcome {
+  readonly journal: Journal;
+  readonly resumed: boolean;
+  readonly successorPath?: string;
+  readonly problems: string[];
+}
+
+async function advance(run: Invocation, account: Account, options: Options): Promise<Outcome> {
+  const earlier = earlierRotation(run, account, options);
+  if (earlier) account.switchKey(earlier);
+  const resumed = earlier !== undefined && isRepeat(account, earlier, options);
+  if (resumed) run.out.progress('Finishing the rotation that was interrupted...');
+  const placed = earlier && !resumed ? placeSuccessor(account, earlier, options.successor) : undefined;
+  const journal = resumed
+    ? earlier
+    : await begin(run, account, { ...options, successor: placed ?? options.successor });
+  account.switchKey(journal);
+  if (options.compromised && account.identity.gracePeriod > 0)
+    amend(account, await account.openKey(), { gracePeriod: 0 });
+  if (resumed) account.log.save();
+  try {
+    return {
+      journal,
+      resumed,
+      successorPath: placeSuccessor(account, journal, options.successor),
+      problems: [],
+    };
+  } catch (error) {
+    // The next successor is safe in the journal, so the old key's end need not wait for it.
+    const problem = `${messageOf(error)} The next successor is still in ${account.journalPath}: run ${account.command('rotate')} with --successor and a file for it.`;
+    return { journal, resumed, problems: [problem] };
+  }
 }
 
 async function rotate(options: Options, command: Command): Promise<void> {
   const run = new Invocation(command);
   // With only the successor's file left, there is no identity here to choose from.
   const name = run.options.as ?? run.home.choose(undefined);
-  await run.home.change(name, async (account) => {
-    const interrupted = JOURNAL_FILE.read(account.journalPath);
-    if (interrupted) run.out.progress('Finishing the rotation that was interrupted...');
-    const journal = interrupted ?? (await begin(run, account, options));
-    const successorPath = install(account, journal, options.successor);
-    if (options.compromised && account.identity.gracePeriod > 0)
-      await amend(account, () => ({ gracePeriod: 0 }));
+  await askPassphraseEarly(options.lost || !existsSync(run.home.open(name).keyPath));
+  const { account, journal, resumed, successorPath, problems } = await run.change(name, (locked) =>
+    advance(run, locked, options),
+  );
+  const publication = await publish(run, account, 'ending');
 
-    const { identity } = account;
-    const { pubkey } = identity.event;
-    const count = (kind: number): number => journal.events.filter((event) => event.kind === kind).length;
-    const reissued = { delegations: count(KIND.delegation), attestations: count(KIND.attestation) };
-    const data = {
-      pubkey,
-      npub: toNpub(pubkey),
-      oldKey: journal.oldKey,
-      resumed: Boolean(interrupted),
-      reissued,
-      successorPath,
-      policy: policyFor(identity),
-    };
-    const lines = [
-      `${name} now has the key ${toNpub(pubkey)}`,
-      `The old key is destroyed, and services stop accepting it ${identity.gracePeriod === 0 ? 'at once' : 'within an hour'}.`,
-      `Re-issued: ${reissued.delegations} delegations, ${reissued.attestations} attestations.`,
-      successorPath && `The next successor is in ${successorPath}. Move it off this machine.`,
-      ...policyLines(identity),
-    ];
-    conclude(run, await publish(run, account), data, lines, true);
-  });
+  const { identity } = account;
+  const { pubkey } = identity.event;
+  const { oldKey } = journal;
+  const count = (kind: number): number => journal.events.filter((event) => event.kind === kind).length;
+  const reissued = { delegations: count(KIND.delegation), attestations: count(KIND.attestation) };
+  const oldKeyPath = account.oldKeyPath(oldKey);
+  const data = {
+    pubkey,
+    npub: toNpub(pubkey),
+    oldKey,
+    oldKeyPath,
+    resumed,
+    reissued,
+    successorPath,
+    policy: policyFor(identity),
+  };
+  const lines = [
+    `${name} now has the key ${toNpub(pubkey)}`,
+    `Services that learn of it stop accepting the old key ${identity.gracePeriod === 0 ? 'at once' : 'within an hour'}.`,
+    oldKeyPath
+      ? `The old key stays in ${oldKeyPath} until its successor is known to be accepted.`
+      : 'The old key is destroyed.',
+    `Re-issued: ${reissued.delegations} delegations, ${reissued.attestations} attestations.`,
+    successorPath && `The next successor is in ${successorPath}. Move it off this machine.`,
+    ...policyLines(identity),
+  ];
+  if (resumed && options.compromised) {
+    const again = account.command('rotate', '--compromised', '--again');
+    run.out.warn(`This finished an earlier rotation. If its new key is stolen too, run ${again}.`);
+  }
+  conclude(run, publication, data, lines, [...problems, ...publication.disputes]);
 }
 
 export function addRotate(program: Command): void {
@@ -134,7 +247,11 @@ export function addRotate(program: Command): void {
     )
     .option('--compromised', 'retire the old key at once, with no grace period')
     .option('--lost', 'go on without the old key or its passphrase')
-    .option('--successor <file>', 'where the successor key is; the next one replaces it')
+    .option('--again', 'start a new rotation, though the last one is not delivered everywhere')
+    .option(
+      '--successor <file>',
+      'the successor file, which the next one replaces; or an nsec or ncryptsec in a file, or on standard input with -',
+    )
     .addOption(relayOption())
     .addOption(gatewayOption())
     .action(rotate);

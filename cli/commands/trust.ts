@@ -47,5 +47,5 @@ export function addTrust(program: Command): void {
     .addOption(eventsOption())
     .addOption(relayOption())
     .action(trust);
-  examples(command, 'trust npub1... --capability weather --from npub1...');
+  examples(command, 'trust bot --capability weather --from acme');
 }

@@ -1,10 +1,12 @@
+import * as fs from 'node:fs';
 import { join } from 'node:path';
 import * as z from 'zod';
 import type { Identity } from '../../shared/events/identity.ts';
 import { eventSchema } from '../../shared/nostr/event.ts';
+import { fail, messageOf, ok, type Result } from '../../shared/values/result.ts';
 import { hex32 } from '../../shared/values/schema.ts';
-import { Failure } from '../failure.ts';
-import { Format } from '../files.ts';
+import { BadInput, Failure } from '../failure.ts';
+import { Format, readBytes, writePrivate } from '../files.ts';
 import { KEY_FILE, sealedSchema, successorSchema, unseal } from './key-file.ts';
 import { Log } from './log.ts';
 import { passphrase } from './passphrase.ts';
@@ -25,18 +27,34 @@ export interface Signer {
   readonly identity: Identity;
 }
 
-/** One identity's folder: its key, its signing log, and a rotation that is under way. */
+const RETIRED_NAME = /^retired-([0-9a-f]{64})\.json$/;
+
+/** One identity's folder: its key, its signing log, a rotation that is under way, and old keys that are not destroyed yet. */
 export class Account {
   readonly name: string;
   readonly keyPath: string;
   readonly journalPath: string;
-  readonly log: Log;
+  /** A command as this identity, for a message. */
+  readonly command: (...words: string[]) => string;
+  readonly #dir: string;
+  #log: Log | undefined;
 
-  constructor(name: string, dir: string) {
+  constructor(name: string, dir: string, command: (...words: string[]) => string) {
     this.name = name;
+    this.command = command;
+    this.#dir = dir;
     this.keyPath = join(dir, 'key.json');
     this.journalPath = join(dir, 'rotation.json');
-    this.log = new Log(join(dir, 'log.json'));
+  }
+
+  get log(): Log {
+    try {
+      return (this.#log ??= new Log(join(this.#dir, 'log.json')));
+    } catch (error) {
+      throw new BadInput(
+        `${messageOf(error)}. Restore the log from a backup, or move it away: rotate and revoke --unlogged work without it.`,
+      );
+    }
   }
 
   get pubkey(): string | undefined {
@@ -50,26 +68,88 @@ export class Account {
     const identity = this.log.identityOf(this.pubkey ?? '');
     if (!identity)
       throw new Failure(
-        `The signing log of ${this.name} is missing. Restore it, or run "nostr-agent rotate --as ${this.name}".`,
+        `The signing log of ${this.name} is missing. Restore it, or run ${this.command('rotate')}.`,
       );
     return identity;
   }
 
-  async unlock(): Promise<Signer> {
-    const rotate = `"nostr-agent rotate --as ${this.name}"`;
-    if (JOURNAL_FILE.read(this.journalPath)?.keys)
-      throw new Failure(`A rotation was interrupted. Run ${rotate} to finish it.`);
+  /** The key alone, whatever its identity's state. */
+  async openKey(): Promise<Uint8Array> {
     const sealed = KEY_FILE.read(this.keyPath);
     if (!sealed)
       throw new Failure(
-        `${this.keyPath} is missing. Restore it, or run ${rotate} to go on with the successor key.`,
+        `${this.keyPath} is missing. Restore it, or run ${this.command('rotate')} to go on with the successor key.`,
       );
+    return unseal(sealed, await passphrase(), this.keyPath);
+  }
+
+  /** The key, to grant or to call with. */
+  async unlock(): Promise<Signer> {
+    const rotate = this.command('rotate');
+    if (JOURNAL_FILE.read(this.journalPath)?.keys)
+      throw new Failure(`A rotation was interrupted. Run ${rotate} to finish it.`);
+    const secretKey = await this.openKey();
     const { identity } = this;
-    if (identity.status === 'decommissioned') {
+    if (identity.status === 'decommissioned')
       throw new Failure(
         `The key of ${this.name} is decommissioned. Run ${rotate} to go on with the successor key.`,
       );
+    return { secretKey, identity };
+  }
+
+  /** Makes the new key of a rotation the active one, and sets the old one aside. It can be done twice. */
+  switchKey({ oldKey, events, keys }: Journal): void {
+    if (!keys) return;
+    this.log.append(events);
+    // As bytes, because a key file that cannot be read may yet be mended.
+    const old = fs.existsSync(this.keyPath) ? Buffer.from(readBytes(this.keyPath)) : undefined;
+    if (old?.includes(keys.active.pubkey)) return;
+    if (old) writePrivate(this.#retiredPath(oldKey), old, 'locked');
+    KEY_FILE.write(this.keyPath, keys.active);
+  }
+
+  /** The journal of a rotation, or what is wrong with it. */
+  readJournal(): Result<Journal | undefined> {
+    try {
+      return ok(JOURNAL_FILE.read(this.journalPath));
+    } catch (error) {
+      return fail(messageOf(error));
     }
-    return { secretKey: unseal(sealed, await passphrase(), this.keyPath), identity };
+  }
+
+  /** A rotation is over once its keys are in their files, and no target is owed any of its events. */
+  closeJournal(): void {
+    const read = this.readJournal();
+    if (!read.ok || !read.value || read.value.keys) return;
+    const owed = new Set(Object.values(this.log.data.owed).flat());
+    const { events } = read.value;
+    const versions = this.log.identitiesOf(events[0]?.pubkey ?? '').map(({ event }) => event);
+    if (![...events, ...versions].some(({ id }) => owed.has(id)))
+      fs.rmSync(this.journalPath, { force: true });
+  }
+
+  #retiredPath(key: string, state: 'retired' | 'kept' = 'retired'): string {
+    return join(this.#dir, `${state}-${key}.json`);
+  }
+
+  /** Where an old key is, unless it is destroyed. */
+  oldKeyPath(key: string): string | undefined {
+    return [this.#retiredPath(key), this.#retiredPath(key, 'kept')].find((path) => fs.existsSync(path));
+  }
+
+  /** The old keys that wait for their successor to be accepted. */
+  retiredKeys(): string[] {
+    return fs.readdirSync(this.#dir).flatMap((name) => RETIRED_NAME.exec(name)?.[1] ?? []);
+  }
+
+  /** No command destroys the key after this. */
+  keepRetiredKey(key: string): string | undefined {
+    if (this.retiredKeys().includes(key))
+      fs.renameSync(this.#retiredPath(key), this.#retiredPath(key, 'kept'));
+    return this.oldKeyPath(key);
+  }
+
+  destroyRetiredKey(key: string): void {
+    fs.rmSync(this.#retiredPath(key), { force: true });
   }
 }

@@ -3,16 +3,31 @@ import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { IDENTITY_D } from '../../shared/events/identity.ts';
 import { parsePublicKey } from '../../shared/nostr/keys.ts';
+import { commandLine } from '../command-line.ts';
 import { BadInput } from '../failure.ts';
 import { Account } from './account.ts';
 import { withLock } from './lock.ts';
+
+const DEFAULT_DIR = join(homedir(), '.nostr-agent');
 
 /** The folder that holds this machine's identities. */
 export class Home {
   readonly dir: string;
 
-  constructor(dir: string = join(homedir(), '.nostr-agent')) {
-    this.dir = resolve(dir);
+  constructor(dir?: string) {
+    this.dir = resolve(dir || DEFAULT_DIR);
+  }
+
+  /** A command for a message, with the --as and --home that it needs to act on the same identity. */
+  command(name: string | undefined, ...words: string[]): string {
+    const { NOSTR_AGENT_AS: actor, NOSTR_AGENT_HOME: dir } = process.env;
+    const needsName = name !== undefined && name !== (actor ?? this.names().join());
+    const needsDir = this.dir !== resolve(dir || DEFAULT_DIR);
+    return commandLine(
+      ...words,
+      ...(needsName ? ['--as', name] : []),
+      ...(needsDir ? ['--home', this.dir] : []),
+    );
   }
 
   dirOf(name: string): string {
@@ -45,14 +60,14 @@ export class Home {
     if (chosen !== undefined && names.includes(chosen)) return chosen;
     if (names.length === 0)
       throw new BadInput(
-        `There is no identity in ${this.dir}. Run "nostr-agent identity create NAME --capability NAME".`,
+        `There is no identity in ${this.dir}. Make one, as in ${this.command(undefined, 'identity', 'create', name && IDENTITY_D.test(name) ? name : 'acme', '--capability', 'weather')}.`,
       );
     throw new BadInput(`Say who acts, with --as and one of: ${names.join(', ')}.`);
   }
 
   /** To read only. */
   open(name: string): Account {
-    return new Account(name, this.dirOf(name));
+    return new Account(name, this.dirOf(name), (...words) => this.command(name, ...words));
   }
 
   /** To change, with no other command in the way. */

@@ -1,5 +1,7 @@
+import { openSync } from 'node:fs';
 import { createInterface } from 'node:readline/promises';
 import { Writable } from 'node:stream';
+import { isatty, ReadStream } from 'node:tty';
 import { decodeFile } from '../../shared/values/json.ts';
 import { BadInput, given } from '../failure.ts';
 import { readBytes } from '../files.ts';
@@ -7,10 +9,24 @@ import { readBytes } from '../files.ts';
 export const PASSPHRASE = 'NOSTR_AGENT_PASSPHRASE';
 export const SUCCESSOR_PASSPHRASE = 'NOSTR_AGENT_SUCCESSOR_PASSPHRASE';
 
+const NO_PASSPHRASE = `Keys are encrypted. Set ${PASSPHRASE} or ${PASSPHRASE}_FILE, or run this in a terminal.`;
+
+function openTerminal(): ReadStream {
+  try {
+    return new ReadStream(openSync('/dev/tty', 'r'));
+  } catch {
+    throw new BadInput(NO_PASSPHRASE);
+  }
+}
+
+/** Standard input may be a pipe that brings a key or a body, while a person sits at the terminal. */
+export const hasTerminal = (): boolean => isatty(0) || (isatty(2) && process.platform !== 'win32');
+
 /** Asks without showing what is typed. */
 export async function askHidden(question: string): Promise<string> {
   const silent = new Writable({ write: (_chunk, _encoding, done) => done() });
-  const reader = createInterface({ input: process.stdin, output: silent, terminal: true });
+  const input = isatty(0) ? process.stdin : openTerminal();
+  const reader = createInterface({ input, output: silent, terminal: true });
   process.stderr.write(question);
   try {
     return await reader.question('');
@@ -18,6 +34,7 @@ export async function askHidden(question: string): Promise<string> {
     throw new BadInput('Nothing was entered.');
   } finally {
     reader.close();
+    if (!isatty(0)) input.destroy();
     process.stderr.write('\n');
   }
 }
@@ -36,15 +53,17 @@ let typed: string | undefined;
 export async function passphrase(isNew = false): Promise<string> {
   const known = passphraseIn(PASSPHRASE) ?? typed;
   if (known) return known;
-  if (!process.stdin.isTTY)
-    throw new BadInput(
-      `Keys are encrypted. Set ${PASSPHRASE} or ${PASSPHRASE}_FILE, or run this in a terminal.`,
-    );
+  if (!hasTerminal()) throw new BadInput(NO_PASSPHRASE);
   const answer = await askHidden(isNew ? 'New passphrase: ' : 'Passphrase: ');
   if (!answer) throw new BadInput('The passphrase must not be empty.');
   if (isNew && (await askHidden('Once more: ')) !== answer)
     throw new BadInput('The two passphrases differ. Nothing was changed.');
   return (typed = answer);
+}
+
+/** For a command that is about to take a lock: a question that nobody answers must not hold up the others. */
+export async function askPassphraseEarly(isNew = false): Promise<void> {
+  if (hasTerminal()) await passphrase(isNew);
 }
 
 export const successorPassphrase = async (): Promise<string> =>

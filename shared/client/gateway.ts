@@ -1,5 +1,6 @@
 import type * as z from 'zod';
 import { type EventReport, eventsAnswerSchema, problemSchema } from '../api/calls.ts';
+import { type Agent, agentSchema } from '../discovery/agents.ts';
 import { readBounded } from '../http/body.ts';
 import type { NostrEvent } from '../nostr/event.ts';
 import { fromUtf8 } from '../values/encoding.ts';
@@ -28,11 +29,21 @@ const whyUnreached = (error: unknown): string =>
     ? `"fetch" was taken off its object; ${USE_A_BINDING}`
     : 'the gateway could not be reached';
 
-/** It throws unless the gateway answers as documented. The error never holds the token. */
+export class GatewayError extends Error {
+  /** Absent where the gateway gave no answer. */
+  readonly status: number | undefined;
+
+  constructor(message: string, status?: number) {
+    super(message);
+    this.status = status;
+  }
+}
+
+/** Without a body, it is a GET. It throws unless the gateway answers as documented. The error never holds the token. */
 export async function callGateway<T>(
   options: GatewayOptions,
   path: string,
-  body: object,
+  body: object | undefined,
   schema: z.ZodType<T>,
 ): Promise<T> {
   const { url, token, timeoutMs = 20_000, fetch: via = fetch } = options;
@@ -42,7 +53,7 @@ export async function callGateway<T>(
   let text: string;
   try {
     const response = await send(url.replace(/\/+$/, '') + path, {
-      method: 'POST',
+      method: body ? 'POST' : 'GET',
       headers: { 'Content-Type': 'application/json', ...(token && { Authorization: `Bearer ${token}` }) },
       body: JSON.stringify(body),
       redirect: 'manual',
@@ -51,7 +62,7 @@ export async function callGateway<T>(
     status = response.status;
     text = fromUtf8((await readBounded(response.body, MAX_ANSWER_BYTES)) ?? new Uint8Array()) ?? '';
   } catch (error) {
-    throw new Error(
+    throw new GatewayError(
       signal.aborted ? `the gateway did not answer in ${timeoutMs / 1000} s` : whyUnreached(error),
     );
   }
@@ -62,7 +73,7 @@ export async function callGateway<T>(
   if (status === 200 && parsed.success) return parsed.data;
   const detail =
     problemSchema.safeParse(answer).data?.detail.slice(0, 300) ?? 'its answer is not as documented';
-  throw new Error(`the gateway answered ${status}: ${printable(detail).replace(/\.$/, '')}`);
+  throw new GatewayError(`the gateway answered ${status}: ${printable(detail).replace(/\.$/, '')}`, status);
 }
 
 /** `POST /v1/events`. It reports on each event, in order. */
@@ -71,3 +82,10 @@ export const postEvents = async (
   events: readonly NostrEvent[],
 ): Promise<EventReport[]> =>
   (await callGateway(gateway, '/v1/events', { events }, eventsAnswerSchema)).events;
+
+/** `GET /v1/agents/:key`. It gives undefined where the gateway knows no identity of the key. */
+export const findAgent = (gateway: GatewayOptions, key: string): Promise<Agent | undefined> =>
+  callGateway(gateway, `/v1/agents/${key}`, undefined, agentSchema).catch((error: unknown) => {
+    if (error instanceof GatewayError && error.status === 404) return undefined;
+    throw error;
+  });

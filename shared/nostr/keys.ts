@@ -11,18 +11,20 @@ export const toNpub = (pubkey: string): string => npubEncode(pubkey);
 /** The `next_key_hash` that commits to this public key. */
 export const commitmentTo = (pubkey: string): string => hashOfHex(pubkey);
 
-const tidy = (typed: string): string =>
+/** Without the spaces, quotes, capitals and `nostr:` that come with a copied key. */
+export const tidyKey = (typed: string): string =>
   typed
-    .replace(/\s+/g, '')
+    .replace(/[\s\u200b]+/g, '')
     .toLowerCase()
+    .replace(/^(["'])(.*)\1$/, '$2')
     .replace(/^nostr:/, '');
 
-function toHex(key: string, prefix: 'npub' | 'nsec'): Result<string> {
+function toHex(key: string, prefix: 'npub' | 'nprofile' | 'nsec'): Result<string> {
   if (HEX_32.test(key)) return ok(key);
   if (!key.startsWith(`${prefix}1`)) return fail(`use 64 hex digits or an ${prefix}`);
   try {
-    const { data } = decode(key);
-    const hex = data instanceof Uint8Array ? bytesToHex(data) : data;
+    const { type, data } = decode(key);
+    const hex = type === 'nprofile' ? data.pubkey : type === 'nsec' ? bytesToHex(data) : data;
     if (typeof hex === 'string' && HEX_32.test(hex)) return ok(hex);
   } catch {
     // The library's error quotes the key.
@@ -30,16 +32,18 @@ function toHex(key: string, prefix: 'npub' | 'nsec'): Result<string> {
   return fail(`this ${prefix} is mistyped or cut short; copy it again`);
 }
 
-/** A public key as a person types it: hex or npub, in either case, with stray spaces. */
+/** A public key as a person types it: hex, npub or nprofile, in either case, with stray spaces. */
 export function parsePublicKey(typed: string): Result<string> {
-  const key = tidy(typed);
-  return key.startsWith('nsec1') ? fail('this is a secret key; use its npub') : toHex(key, 'npub');
+  const key = tidyKey(typed);
+  if (/^(nsec|ncryptsec)1/.test(key)) return fail('this is a secret key; use its npub');
+  if (/^(note|nevent|naddr)1/.test(key)) return fail("this names an event; use its author's npub");
+  return toHex(key, key.startsWith('nprofile1') ? 'nprofile' : 'npub');
 }
 
 /** A secret key as a person types it: hex or nsec, in either case, with stray spaces. */
 export function parseSecretKey(typed: string): Result<Uint8Array> {
-  const key = tidy(typed);
-  const hex = key.startsWith('npub1') ? fail('this is a public key; use its nsec') : toHex(key, 'nsec');
+  const key = tidyKey(typed);
+  const hex = /^(npub|nprofile)1/.test(key) ? fail('this is a public key; use its nsec') : toHex(key, 'nsec');
   if (!hex.ok) return hex;
   const inRange = schnorr.Point.Fn.isValidNot0(BigInt(`0x${hex.value}`));
   return inRange ? ok(hexToBytes(hex.value)) : fail('this number is not a secp256k1 secret key');

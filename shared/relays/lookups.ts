@@ -43,6 +43,9 @@ export function findIdentities(survey: Survey, tag: 't' | 'd', value: string): P
   return survey.look(lookup, 0.25);
 }
 
+export const findIdentitiesOf = (survey: Survey, keys: readonly string[]): Promise<void> =>
+  byAuthors(survey, keys, { kinds: [KIND.identity] }, (key) => [INDEX.identitiesOf(key)]);
+
 /** Relays do not index `prev_key`, so a successor is found by its `d`, and known by the commitment. */
 function findSuccessors(survey: Survey, keys: readonly string[]): Promise<void> {
   const { lineages } = survey.view(0);
@@ -65,7 +68,7 @@ function findSuccessors(survey: Survey, keys: readonly string[]): Promise<void> 
 export async function findLineages(survey: Survey, keys: readonly string[]): Promise<string[]> {
   let all = distinct(keys);
   for (let round = 0; round < MAX_LINEAGE; round++) {
-    await byAuthors(survey, all, { kinds: [KIND.identity] }, (key) => [INDEX.identitiesOf(key)]);
+    await findIdentitiesOf(survey, all);
     await findSuccessors(survey, all);
     const { lineages } = survey.view(0);
     const kin = distinct(
@@ -96,6 +99,15 @@ async function findDeletions(
   }
 }
 
+/** The delegations and revocations at these pairs of `author:d`. */
+export const findVersions = (survey: Survey, pairs: readonly string[]): Promise<void> =>
+  survey.look({
+    values: pairs,
+    filter: (batch) => pairFilter(KIND.delegation, 'd', batch),
+    names: (pair) => [INDEX.versionsAt({ kind: KIND.delegation, pubkey: authorOf(pair), d: valueOf(pair) })],
+    wants: (fact, asked) => fact.type !== 'deletion' && asked.has(`${fact.event.pubkey}:${fact.address.d}`),
+  });
+
 /** The delegations to these keys and every chain above them, with their revocations. */
 export async function findChains(survey: Survey, agents: readonly string[]): Promise<void> {
   const leaves: Lookup = {
@@ -121,14 +133,7 @@ export async function findChains(survey: Survey, agents: readonly string[]): Pro
       .flatMap(({ pubkey, d }) => lineages.lineage(pubkey).map((key) => `${key}:${d}`));
     const values = survey.fresh('at', pairs);
     if (values.length === 0) break;
-    await survey.look({
-      values,
-      filter: (batch) => pairFilter(KIND.delegation, 'd', batch),
-      names: (pair) => [
-        INDEX.versionsAt({ kind: KIND.delegation, pubkey: authorOf(pair), d: valueOf(pair) }),
-      ],
-      wants: (fact, asked) => fact.type !== 'deletion' && asked.has(`${fact.event.pubkey}:${fact.address.d}`),
-    });
+    await findVersions(survey, values);
   }
   await findDeletions(survey, only('delegation', survey.facts.all()));
 }

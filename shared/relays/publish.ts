@@ -1,7 +1,7 @@
 import * as z from 'zod';
 import type { NostrEvent } from '../nostr/event.ts';
 import { messageOf } from '../values/result.ts';
-import { RelayConnection } from './connection.ts';
+import { type Receipt, RelayConnection } from './connection.ts';
 import { chunks } from './paging.ts';
 import { relayName } from './url.ts';
 
@@ -14,7 +14,23 @@ export const relayAnswerSchema = z.object({
 
 export type RelayAnswer = z.infer<typeof relayAnswerSchema>;
 
-const IN_FLIGHT = 16;
+export const IN_FLIGHT = 16;
+export const PUBLISH_TIMEOUT_MS = 5000;
+
+/** Sends one event. `answered` is false where the relay fell silent or hung up. */
+export async function offer(
+  relay: RelayConnection,
+  event: NostrEvent,
+): Promise<Receipt & { answered: boolean }> {
+  try {
+    const { accepted, message } = await relay.publish(event);
+    return { accepted: accepted || message.startsWith('duplicate:'), message, answered: true };
+  } catch (error) {
+    // One timeout is enough: the other events need not wait for theirs.
+    relay.close(error instanceof Error ? error : undefined);
+    return { accepted: false, message: messageOf(error), answered: false };
+  }
+}
 
 async function publishTo(
   url: string,
@@ -24,17 +40,8 @@ async function publishTo(
   const relay = new RelayConnection(url, timeoutMs);
   const answers: RelayAnswer[] = [];
   const send = async (event: NostrEvent): Promise<RelayAnswer> => {
-    const { accepted, message } = await relay.publish(event).catch((error: unknown) => {
-      // One timeout is enough: the other events need not wait for theirs.
-      relay.close(error instanceof Error ? error : undefined);
-      return { accepted: false, message: messageOf(error) };
-    });
-    return {
-      relay: relayName(url),
-      id: event.id,
-      accepted: accepted || message.startsWith('duplicate:'),
-      message,
-    };
+    const { accepted, message } = await offer(relay, event);
+    return { relay: relayName(url), id: event.id, accepted, message };
   };
   for (const batch of chunks(events, IN_FLIGHT)) answers.push(...(await Promise.all(batch.map(send))));
   relay.close();
@@ -45,7 +52,7 @@ async function publishTo(
 export async function publishEvents(
   relays: readonly string[],
   events: readonly NostrEvent[],
-  timeoutMs = 5000,
+  timeoutMs: number = PUBLISH_TIMEOUT_MS,
 ): Promise<RelayAnswer[]> {
   const distinct = [...new Map(events.map((event) => [event.id, event])).values()];
   if (distinct.length === 0) return [];

@@ -29,8 +29,8 @@ async function copy() {
   return { cli, relay, codeOf };
 }
 
-// Six writes: the journal, the log, the key, the successor, the journal without keys, the log after publishing.
-test.each(Array.from({ length: 12 }, (_, step) => step))(
+// Seven writes: the journal, the log, the old key, the new key, the successor, the journal without keys, the log after publishing.
+test.each(Array.from({ length: 14 }, (_, step) => step))(
   'killed at step %i, it resumes with no key lost',
   async (step) => {
     const { cli, codeOf } = await copy();
