@@ -3,7 +3,7 @@ import { chmodSync, readFileSync, writeFileSync } from 'node:fs';
 import { request as httpRequest } from 'node:http';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
-import { describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test } from 'vitest';
 import { freePort, listen } from '../../cli/sandbox/loopback.ts';
 import { agentFetch } from '../../shared/index.ts';
 import { tryJson } from '../../shared/values/json.ts';
@@ -88,11 +88,13 @@ describe.each([
     .replace('http://127.0.0.1:3000', service.url)
     .replace('SERVICE_TOKEN', TOKEN);
   chmodSync(dir, 0o755);
-  const { output } = start(dir, site, port);
-  // Traefik listens before it has read its routes.
-  await until(file, async () => (await fetch(origin)).status !== 404, 30_000).catch(() =>
-    Promise.reject(new Error(output.stdout + output.stderr)),
-  );
+  beforeAll(async () => {
+    const { output } = start(dir, site, port);
+    // Traefik listens before it has read its routes.
+    await until(file, async () => (await fetch(origin)).status !== 404, 30_000).catch(() =>
+      Promise.reject(new Error(output.stdout + output.stderr)),
+    );
+  });
 
   /** Signs and sends the path, the headers and the body just as they are given. */
   async function sendAsIs(ask: Ask, sent = ask.body) {
