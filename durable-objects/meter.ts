@@ -18,6 +18,8 @@ export interface MeterApi {
   isAdmitted(keys: readonly string[]): boolean;
   /** The next admitted keys, after the first `skip`. */
   admissions(skip: number): string[];
+  /** 32 random bytes, made at the first call and then kept. */
+  secret(): Uint8Array;
 }
 
 const FORMAT = [
@@ -25,6 +27,8 @@ const FORMAT = [
    CREATE INDEX counters_by_until ON counters (until);
    CREATE TABLE admissions (position INTEGER PRIMARY KEY, key TEXT NOT NULL UNIQUE);`,
 ];
+
+const SECRET = 'secret:v1';
 
 const CLEANING_SECONDS = 30;
 const CLEANING_BATCH = 50_000;
@@ -107,5 +111,14 @@ export class Meter extends DurableObject implements MeterApi {
       .exec<{ key: string }>(query, skip)
       .toArray()
       .map(({ key }) => key);
+  }
+
+  secret(): Uint8Array {
+    const { kv } = this.ctx.storage;
+    const kept = kv.get<Uint8Array>(SECRET);
+    if (kept) return kept;
+    const made = crypto.getRandomValues(new Uint8Array(32));
+    kv.put(SECRET, made);
+    return made;
   }
 }

@@ -6,6 +6,7 @@ const METER_SHARDS = 64;
 const GUEST_SHARDS = 4;
 
 export const ADMISSIONS = 'admissions';
+export const SESSIONS = 'sessions';
 export const DIRECTORY = 'directory';
 
 export const meterFor = (counter: string): string =>

@@ -1,8 +1,10 @@
 import { join } from 'node:path';
 import type { Miniflare } from 'miniflare';
 import { LIGHTNING_SECRETS } from '../../shared/lightning/settings.ts';
+import { readPolicyFile } from '../../shared/policy/policy.ts';
 import { GATEWAY_SECRETS } from '../../shared/policy/secrets.ts';
 import { errorCode, Failure } from '../failure.ts';
+import { startFront } from './front.ts';
 import { CODE_ROOT, COMPATIBILITY_DATE, isSource } from './package.ts';
 
 export interface LocalOptions {
@@ -107,9 +109,12 @@ export async function startWorkers({
     ),
   });
   const object = (className: string): object => ({ className, useSQLite: true });
+  // Miniflare's own entry compresses answers and holds streams back, so a proxy is served around it.
+  const read = readPolicyFile(policy);
+  const proxies = read.ok && read.value.proxied.size > 0;
   const options = {
     host: '127.0.0.1',
-    port,
+    port: proxies ? 0 : port,
     cf: false,
     telemetry: { enabled: false },
     logRequests: false,
@@ -123,6 +128,7 @@ export async function startWorkers({
         ]),
         durableObjects: { MIRROR: object('Mirror'), METER: object('Meter'), DIRECTORY: object('Directory') },
         serviceBindings: { LIGHTNING },
+        unsafeDirectSockets: proxies ? [{ host: '127.0.0.1', port: 0 }] : undefined,
         unsafeInspectDurableObjects: runtime?.unsafeInspectDurableObjects,
       },
       worker(LIGHTNING, lightning, LIGHTNING_SECRETS),
@@ -133,7 +139,10 @@ export async function startWorkers({
     convertV4MiniflareOptions(options as Parameters<typeof convertV4MiniflareOptions>[0]),
   );
   try {
-    return { url: (await miniflare.ready).origin, miniflare, stop: () => miniflare.dispose() };
+    const { origin } = await miniflare.ready;
+    if (!proxies) return { url: origin, miniflare, stop: () => miniflare.dispose() };
+    const front = await startFront(port, Number((await miniflare.unsafeGetDirectURL(GATEWAY)).port));
+    return { url: front.url, miniflare, stop: () => front.stop().then(() => miniflare.dispose()) };
   } catch (error) {
     await miniflare.dispose().catch(() => {});
     if (

@@ -5,7 +5,7 @@ import type { NostrEvent } from '../nostr/event.ts';
 import { publicKeyOf } from '../nostr/keys.ts';
 import { type SignatureCheck, signDigest, verifySignature } from '../nostr/schnorr.ts';
 import { type Denial, deny } from '../values/codes.ts';
-import { fromBase64, fromUtf8, HEX_32, utf8 } from '../values/encoding.ts';
+import { fromBase64, fromUtf8, HEX_32, HEX_64, utf8 } from '../values/encoding.ts';
 import { tryJson } from '../values/json.ts';
 import { CLOCK_SKEW_SECONDS, MAX_CHAIN_HEADER_CHARS, MAX_EVENTS_PER_CALL } from '../values/limits.ts';
 import { fail, ok, type Result } from '../values/result.ts';
@@ -72,20 +72,21 @@ export const SIGNATURE_MISSING: Denial = deny(
   'The request is not signed; send X-Nostr-Pubkey, X-Nostr-Timestamp and X-Nostr-Sig.',
 );
 
+/** What a request's headers say of its signer. It can be checked this far before the body is read. */
+export interface Claim {
+  readonly pubkey: string;
+  readonly signed: Omit<Proof, 'url'> | undefined;
+}
+
 /** Gives undefined for a request that names no key. */
-export function readCaller(
-  parts: SignedParts,
-  header: HeaderReader,
-  now: number,
-  verify: SignatureCheck = verifySignature,
-): Result<Caller | undefined, Denial> {
+export function readClaim(header: HeaderReader, now: number): Result<Claim | undefined, Denial> {
   const pubkey = header('x-nostr-pubkey')?.toLowerCase();
   // Lowercased, so that a replay cannot pass under another spelling.
   const signature = header('x-nostr-sig')?.toLowerCase();
   const timestamp = header('x-nostr-timestamp');
   if (!pubkey) return signature ? fail(SIGNATURE_MISSING) : ok(undefined);
   if (!HEX_32.test(pubkey)) return fail(deny('signature_invalid', 'X-Nostr-Pubkey must be 64 hex digits.'));
-  if (!signature) return ok({ pubkey, proof: undefined });
+  if (!signature) return ok({ pubkey, signed: undefined });
   if (!timestamp) return fail(SIGNATURE_MISSING);
   // The signed fields have no separators, so a leading zero could have been taken from the URL.
   if (!/^(0|[1-9]\d{0,14})$/.test(timestamp)) {
@@ -93,10 +94,26 @@ export function readCaller(
   }
   const stale = checkTimestamp(Number(timestamp), now);
   if (stale) return fail(stale);
+  if (!HEX_64.test(signature)) return fail(deny('signature_invalid', 'X-Nostr-Sig must be 128 hex digits.'));
+  return ok({ pubkey, signed: { signature, timestamp: Number(timestamp) } });
+}
+
+/** Gives undefined for a request that names no key. */
+export function readCaller(
+  parts: SignedParts,
+  header: HeaderReader,
+  now: number,
+  verify: SignatureCheck = verifySignature,
+): Result<Caller | undefined, Denial> {
+  const claim = readClaim(header, now);
+  if (!claim.ok) return claim;
+  if (!claim.value) return ok(undefined);
+  const { pubkey, signed } = claim.value;
+  if (!signed) return ok({ pubkey, proof: undefined });
   const stated = header('x-nostr-url');
   for (const url of stated && namesUrl(stated, parts.url) ? [stated] : spellingsOf(parts.url)) {
-    if (verify(signature, requestDigest({ ...parts, url }, timestamp), pubkey))
-      return ok({ pubkey, proof: { signature, timestamp: Number(timestamp), url } });
+    if (verify(signed.signature, requestDigest({ ...parts, url }, String(signed.timestamp)), pubkey))
+      return ok({ pubkey, proof: { ...signed, url } });
   }
   const checked = `X-Nostr-Sig does not match ${parts.method} ${showUrl(parts.url)}`;
   const fix = 'sign that method and URL, the timestamp and the body as sent';

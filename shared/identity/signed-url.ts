@@ -85,8 +85,9 @@ const BY_URL_PARSER = [inQuery(/%27/g), inPath(/%5E/g), inPath(/%7[BD]|%60/g), a
 const BY_CLOUDFLARE = [anywhere(/%7C/g), inQuery(/%5[CE]|%60|%7[BD]/g)];
 const BY_CLIENT = [anywhere(/(%[89A-F][0-9A-F])+/gi), anywhere(/%20/g)];
 const CASE_AND_TILDE: Undo[] = [
-  (target) => target.replaceAll('~', '%7E'),
   (target) => target.replace(/%[0-9A-F]{2}/g, (found) => found.toLowerCase()),
+  (target) => target.replaceAll('~', '%7e'),
+  (target) => target.replaceAll('~', '%7E'),
 ];
 const UNDOS = [...BY_URL_PARSER, ...BY_CLOUDFLARE, ...BY_CLIENT, ...CASE_AND_TILDE];
 

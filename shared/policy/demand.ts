@@ -3,17 +3,21 @@ import type { HeaderReader } from '../identity/signed-request.ts';
 import { type Denial, deny } from '../values/codes.ts';
 import { fail, ok, type Result } from '../values/result.ts';
 import { quote } from '../values/text.ts';
-import { isSessionMethod, readMcpMessage } from './mcp.ts';
+import { readMcpMessage } from './mcp.ts';
 import { guardsReplay, isRead, type Match, needOf } from './routes.ts';
 import type { Price, RouteTerms, TrustRule } from './schema.ts';
 
-/** An agent's request, as every front door hands it over. */
-export interface AgentRequest {
+/** What is known of an agent's request before its body is read. */
+export interface RequestHead {
   /** In upper case. */
   readonly method: string;
   /** A full URL, or a path on the service's origin. */
   readonly url: string;
   readonly header: HeaderReader;
+}
+
+/** An agent's request, as every front door hands it over. */
+export interface AgentRequest extends RequestHead {
   readonly bodyHash: Uint8Array;
   /** Absent where the service sent only the hash. */
   readonly body: Uint8Array | undefined;
@@ -30,7 +34,10 @@ export interface Demand {
   readonly listing?: readonly Demand[];
 }
 
-export function demandOf(match: Match, { method, header, body }: AgentRequest): Result<Demand, Denial> {
+export function demandOf(
+  match: Match,
+  { method, header, body }: RequestHead & { body?: Uint8Array },
+): Result<Demand, Denial> {
   const { route } = match;
   const demand = (terms: RouteTerms, defaultAction: string, tool?: string): Demand => ({
     need: needOf({ ...terms, resource: terms.resource ?? route.resource }, match, defaultAction),
@@ -56,16 +63,17 @@ export function demandOf(match: Match, { method, header, body }: AgentRequest): 
   const read = readMcpMessage(body, header);
   if (!read.ok)
     return noRoute(`The MCP body is refused, because ${read.error}; send one plain JSON-RPC message.`);
-  const { method: called, tool } = read.value;
+  const { method: called, tool, needs } = read.value;
   if (tool !== undefined) {
     const listed = tools().find((one) => one.tool === tool);
     return listed
       ? ok(listed)
       : noRoute(`The policy does not list the tool ${quote(tool)}; call one that it lists.`);
   }
-  if (called !== undefined && !isSessionMethod(called) && !route.mcp.methods.includes(called)) {
+  const unlisted = needs.find((needed) => !route.mcp?.methods.includes(needed));
+  if (unlisted !== undefined) {
     return noRoute(
-      `The policy does not list the MCP method ${quote(called)}; add it to the route's "mcp.methods".`,
+      `The policy does not list the MCP method ${quote(unlisted)}; add it to the route's "mcp.methods".`,
     );
   }
   return ok({ ...session, listing: called === 'tools/list' ? tools() : undefined });

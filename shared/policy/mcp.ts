@@ -8,6 +8,8 @@ export interface McpMessage {
   /** Absent on a client's answer to the server. */
   readonly method: string | undefined;
   readonly tool: string | undefined;
+  /** The methods that the policy must list for this message. */
+  readonly needs: readonly string[];
 }
 
 /** What any caller of the route may do: the upkeep of a session, in revisions 2025-03-26 to 2026-07-28. */
@@ -17,22 +19,44 @@ const SESSION_METHODS = new Set([
   'ping',
   'tools/list',
   'logging/setLevel',
-  'subscriptions/listen',
   'notifications/initialized',
   'notifications/cancelled',
   'notifications/progress',
   'notifications/roots/list_changed',
 ]);
 
-export const isSessionMethod = (method: string): boolean => SESSION_METHODS.has(method);
-
 const REQUEST_KEYS = ['jsonrpc', 'id', 'method', 'params'];
 const ANSWER_KEYS = ['jsonrpc', 'id', 'result', 'error'];
 
 /** Some servers, Go's among them, match JSON keys without regard to case. */
+const folded = (key: string): string => key.toUpperCase().toLowerCase();
+
 function hasLookalikeKeys(object: object): boolean {
   const keys = Object.keys(object);
-  return new Set(keys.map((key) => key.toUpperCase().toLowerCase())).size < keys.length;
+  return new Set(keys.map(folded)).size < keys.length;
+}
+
+/** These tell a listener only that a list has changed. */
+const LIST_CHANGES = ['toolsListChanged', 'promptsListChanged', 'resourcesListChanged'];
+
+/** To listen to a resource is to subscribe to it. What else a server may offer is unknown, so the policy must say. */
+function listeningNeeds({ notifications = {}, ...others }: Record<string, unknown>): string[] {
+  const asked = [
+    ...Object.entries(others).filter(([key]) => key !== '_meta'),
+    ...Object.entries(isObject(notifications) ? notifications : { notifications }),
+  ];
+  return asked.flatMap(([key, value]) => {
+    if (LIST_CHANGES.includes(key) || value === null || (Array.isArray(value) && value.length === 0))
+      return [];
+    const isNested = folded(key) === 'notifications';
+    if (folded(key) === 'resourcesubscriptions') return ['resources/subscribe'];
+    return isNested ? ['resources/subscribe', 'subscriptions/listen'] : ['subscriptions/listen'];
+  });
+}
+
+function needsOf(method: string | undefined, params: Record<string, unknown>): string[] {
+  if (method === 'subscriptions/listen') return listeningNeeds(params);
+  return method === undefined || method === 'tools/call' || SESSION_METHODS.has(method) ? [] : [method];
 }
 
 function headerText(value: string): string | undefined {
@@ -74,5 +98,5 @@ export function readMcpMessage(body: Uint8Array, header: HeaderReader): Result<M
   if (tool !== undefined && named !== undefined && headerText(named) !== tool) {
     return fail('its Mcp-Name header says otherwise');
   }
-  return ok({ method, tool });
+  return ok({ method, tool, needs: needsOf(method, params) });
 }

@@ -34,6 +34,8 @@ export const STATUS = {
   trust_too_low: 403,
   no_route: 403,
 
+  unknown_session: 404,
+
   rate_limited: 429,
 
   state_stale: 503,

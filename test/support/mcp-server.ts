@@ -1,4 +1,6 @@
+import { Readable } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
+import { pipeline } from 'node:stream/promises';
 import { createMcpHandler, McpServer } from '@modelcontextprotocol/server';
 import type { Listener } from '../../cli/sandbox/loopback.ts';
 
@@ -8,16 +10,18 @@ export const fromFetch =
   async (incoming, outgoing) => {
     const { method, url, headers } = incoming;
     const body = await buffer(incoming);
+    const hangUp = new AbortController();
+    outgoing.on('close', () => outgoing.writableEnded || hangUp.abort());
     const response = await handler(
       new Request(`http://${headers.host}${url}`, {
         method,
+        signal: hangUp.signal,
         headers: headers as HeadersInit,
         body: body.length > 0 ? body : undefined,
       }),
     );
-    outgoing.writeHead(response.status, Object.fromEntries(response.headers));
-    for await (const chunk of response.body ?? []) outgoing.write(chunk);
-    outgoing.end();
+    outgoing.writeHead(response.status, Object.fromEntries(response.headers)).flushHeaders();
+    await pipeline(response.body ? Readable.fromWeb(response.body) : [], outgoing);
   };
 
 /** The official SDK's server. It notes each tool that runs. */

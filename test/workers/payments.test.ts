@@ -1,15 +1,9 @@
 import { describe, expect, test } from 'vitest';
-import {
-  attenuate,
-  credentialHeader,
-  macaroonFromBase64,
-  macaroonToBase64,
-  readInvoice,
-  unixNow,
-} from '../../shared/index.ts';
+import { credentialHeader, macaroonFromBase64, readInvoice, unixNow } from '../../shared/index.ts';
 import { fromUtf8 } from '../../shared/values/encoding.ts';
 import { unwrap } from '../../shared/values/result.ts';
 import { tempDir } from '../support/cleanup.ts';
+import { narrowed } from '../support/credentials.ts';
 import {
   buy,
   FORECAST,
@@ -40,12 +34,6 @@ await gateway.give(...events);
 
 const purchase = async (path = '/forecast/oslo', actor = retriever, from = gateway) =>
   buy(node.wallet, await from.verify(actor, { path }));
-const narrowed = ({ macaroon, preimage }, ...caveats: string[]) => ({
-  Authorization: credentialHeader(
-    macaroonToBase64(attenuate(unwrap(macaroonFromBase64(macaroon)), caveats)),
-    preimage,
-  ),
-});
 const named = (actor: Actor) => ({ ...signed(actor), headers: { 'X-Nostr-Pubkey': actor.pubkey } });
 
 test('a 402 carries the challenge, and a macaroon bound to the key, the route and the price', async () => {

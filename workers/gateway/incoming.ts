@@ -1,6 +1,6 @@
 import { sha256 } from '@noble/hashes/sha2.js';
 import { readBounded } from '../../shared/http/body.ts';
-import type { AgentRequest } from '../../shared/policy/demand.ts';
+import type { AgentRequest, RequestHead } from '../../shared/policy/demand.ts';
 import type { Service } from '../../shared/policy/schema.ts';
 import { fromUtf8 } from '../../shared/values/encoding.ts';
 import { isObject, parseJsonFile, tryJson } from '../../shared/values/json.ts';
@@ -9,10 +9,17 @@ import { quote } from '../../shared/values/text.ts';
 import type { Call } from './isolate.ts';
 import { Problem } from './problem.ts';
 
+const tooLarge = (maxBytes: number): Problem =>
+  new Problem(413, `The body is longer than ${maxBytes} bytes.`);
+
+function statedLength({ headers }: Request, maxBytes: number): string | null {
+  const length = headers.get('content-length');
+  if (Number(length) > maxBytes) throw tooLarge(maxBytes);
+  return length;
+}
+
 export async function readBody(request: Request, maxBytes: number): Promise<Uint8Array> {
-  const tooLarge = (): Problem => new Problem(413, `The body is longer than ${maxBytes} bytes.`);
-  const length = request.headers.get('content-length');
-  if (Number(length) > maxBytes) throw tooLarge();
+  const length = statedLength(request, maxBytes);
   try {
     // The runtime holds a body to its stated length, and reads it faster in one go.
     const body = length
@@ -22,7 +29,7 @@ export async function readBody(request: Request, maxBytes: number): Promise<Uint
   } catch {
     throw new Problem(400, 'The body ended early; send it again.');
   }
-  throw tooLarge();
+  throw tooLarge(maxBytes);
 }
 
 export async function readJson(request: Request): Promise<unknown> {
@@ -49,19 +56,28 @@ export function readQuery(request: Request): Record<string, string> {
 /** The path and query of a request, as the runtime received them. */
 export const targetOf = ({ url }: Request): string => url.slice(url.indexOf('/', 'https://'.length));
 
+/** The origin that the caller used, even where a proxy in front has ended its TLS. */
+export function calledOrigin({ url, headers }: Request): string {
+  const called = new URL(url);
+  if (headers.get('x-forwarded-proto') === 'https') called.protocol = 'https:';
+  return called.origin;
+}
+
+/** A request whose body is read only if the decision comes to need it. */
+export interface UnreadRequest extends RequestHead {
+  /** It may be called again, and gives the same. */
+  read(): Promise<AgentRequest>;
+}
+
 /** An agent's request that came to the gateway itself, or whose headers and body a proxy has passed on. */
-export const agentRequest = (
-  request: Request,
-  method: string,
-  url: string,
-  body: Uint8Array,
-): AgentRequest => ({
-  method,
-  url,
-  header: (name) => request.headers.get(name) ?? undefined,
-  body,
-  bodyHash: sha256(body),
-});
+export function unreadRequest(request: Request, method: string, url: string, maxBytes: number): UnreadRequest {
+  statedLength(request, maxBytes);
+  const head: RequestHead = { method, url, header: (name) => request.headers.get(name) ?? undefined };
+  let whole: Promise<AgentRequest> | undefined;
+  const read = (): Promise<AgentRequest> =>
+    (whole ??= readBody(request, maxBytes).then((body) => ({ ...head, body, bodyHash: sha256(body) })));
+  return { ...head, read };
+}
 
 export function serviceFor({ isolate, env }: Call, token: string | null | undefined, where: string): Service {
   const name = token ? isolate.secrets(env).serviceFor(token) : undefined;
@@ -81,9 +97,14 @@ export const bearerService = (call: Call, { headers }: Request): Service =>
     '"Authorization: Bearer <token>"',
   );
 
+/** Cloudflare gives this one address to the workers of all other zones, and names the zone in `CF-Worker`. */
+const OTHER_ZONES = '2a06:98c0:3600::103';
+const MAX_ZONE_CHARS = 253;
+
 /** Whom a rate limit applies to. One IPv6 customer holds a whole /64. */
 export function callerAddress({ headers }: Request): string {
   const address = headers.get('cf-connecting-ip') ?? '';
+  if (address === OTHER_ZONES) return `zone:${(headers.get('cf-worker') ?? '').slice(0, MAX_ZONE_CHARS)}`;
   if (!address.includes(':')) return address;
   const [head = '', tail = ''] = address.split('::');
   const groups = (part: string): string[] => part.split(':').filter((group) => group !== '');

@@ -43,6 +43,8 @@ export class Isolate {
   /** Uses of credentials with no limit, by payment hash, that the Meter has not been told of yet. */
   readonly uncounted = new Map<string, number>();
   readonly publicCalls: RateLimiter;
+  /** What MCP session ids are sealed with. It never changes. */
+  sessionSecret: Uint8Array | undefined;
   #secrets: { source: string; secrets: Secrets } | undefined;
 
   constructor(policy: Policy) {

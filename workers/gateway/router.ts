@@ -1,14 +1,11 @@
 import { type IRequest, IttyRouter } from 'itty-router';
-import { messageOf } from '../../shared/values/result.ts';
 import { unixNow } from '../../shared/values/time.ts';
 import { CONSOLE_FILES, serveConsole } from './console/serve.ts';
 import { AUTH_PATH, forwardAuth } from './doors/forward-auth.ts';
 import { proxiedService, proxy, routesTo, soleProxiedService } from './doors/proxy.ts';
 import { callerAddress } from './incoming.ts';
 import type { Call } from './isolate.ts';
-import { log } from './log.ts';
-import { Outage } from './objects.ts';
-import { Problem } from './problem.ts';
+import { failureResponse, Problem } from './problem.ts';
 import type { Endpoint } from './routes/endpoint.ts';
 import { ENDPOINTS, health } from './routes/endpoints.ts';
 
@@ -18,13 +15,6 @@ const CORS = {
   'Access-Control-Max-Age': '86400',
 };
 const DATA_HEADERS = { 'Cache-Control': 'no-store', 'X-Content-Type-Options': 'nosniff' };
-
-function failureResponse(error: unknown): Response {
-  if (error instanceof Problem) return error.toResponse();
-  if (error instanceof Outage) return new Problem(503, error.message).toResponse();
-  log({ type: 'error', error: messageOf(error), stack: error instanceof Error ? error.stack : undefined });
-  return new Problem(500, 'The gateway failed; its log has the cause.').toResponse();
-}
 
 async function run(endpoint: Endpoint, request: IRequest, call: Call): Promise<Response> {
   const { method, path, access } = endpoint;

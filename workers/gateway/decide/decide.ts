@@ -1,13 +1,21 @@
 import { type Decision, decisionOf, type Details, detailsOf } from '../../../shared/decisions/decision.ts';
 import { authorize, type Standing } from '../../../shared/delegation/standing.ts';
-import { nip98Token, readNip98 } from '../../../shared/identity/nip98.ts';
-import { type Caller, readCaller, SIGNATURE_MISSING } from '../../../shared/identity/signed-request.ts';
-import { type AgentRequest, type Demand, demandOf } from '../../../shared/policy/demand.ts';
+import { nip98Token, readNip98, readNip98Event } from '../../../shared/identity/nip98.ts';
+import {
+  type Caller,
+  readCaller,
+  readClaim,
+  SIGNATURE_MISSING,
+} from '../../../shared/identity/signed-request.ts';
+import type { Entitlement } from '../../../shared/l402/credential.ts';
+import { type AgentRequest, type Demand, demandOf, type RequestHead } from '../../../shared/policy/demand.ts';
+import { termsIn } from '../../../shared/policy/policy.ts';
 import { type Match, matchRoute, routeName } from '../../../shared/policy/routes.ts';
-import type { Service } from '../../../shared/policy/schema.ts';
+import type { Route, Service } from '../../../shared/policy/schema.ts';
 import { type Denial, deny, STATUS } from '../../../shared/values/codes.ts';
-import type { Result } from '../../../shared/values/result.ts';
+import { fail, ok, type Result } from '../../../shared/values/result.ts';
 import { unixNow } from '../../../shared/values/time.ts';
+import type { UnreadRequest } from '../incoming.ts';
 import type { Call } from '../isolate.ts';
 import { log } from '../log.ts';
 import { Outage } from '../objects.ts';
@@ -25,19 +33,40 @@ export interface Options {
   readonly paymentOnly?: 'verify' | 'challenge';
   /** Whether this agent need not pay. */
   readonly waives?: (standing: Standing) => Promise<boolean>;
+  /** A door's own check, after authority and before any payment. It gets the keys that the caller acts for. */
+  readonly objects?: (actsFor: readonly string[]) => Promise<Denial | undefined>;
 }
+
+/** For a door that goes on to serve the request. */
+export interface Outcome {
+  readonly decision: Decision;
+  /** The payment that the request was counted against. */
+  readonly entitlement: Entitlement | undefined;
+  /** Asks about authority and trust again. It counts nothing, and a failure to find out is a denial. */
+  readonly recheck: () => Promise<Denial | undefined>;
+}
+
+function outageDenial(error: unknown): Denial {
+  if (error instanceof Outage) return deny('state_stale', error.message);
+  throw error;
+}
+
+const nip98Of = (route: Route, { header }: RequestHead): string | undefined =>
+  route.nip98 && !header('x-nostr-sig') ? nip98Token(header('authorization')) : undefined;
 
 /** One request on its way: route, signature, authority, trust, payment, meter. A step that denies is the last. */
 class DecisionSteps {
   readonly details: Details = {};
   route: string | undefined;
   tool: string | undefined;
+  entitlement: Entitlement | undefined;
+  recheck: Outcome['recheck'] = () => Promise.resolve(undefined);
   readonly #call: Call;
   readonly #service: Service;
-  readonly #request: AgentRequest;
+  #request: AgentRequest | UnreadRequest;
   readonly #options: Options;
 
-  constructor(call: Call, service: Service, request: AgentRequest, options: Options) {
+  constructor(call: Call, service: Service, request: AgentRequest | UnreadRequest, options: Options) {
     this.#call = call;
     this.#service = service;
     this.#request = request;
@@ -46,10 +75,13 @@ class DecisionSteps {
 
   async run(): Promise<Denial | undefined> {
     const { method, url, header } = this.#request;
-    const { paymentOnly, waives } = this.#options;
+    const { paymentOnly, waives, objects } = this.#options;
     const match = matchRoute(this.#service, method, url);
     if (!match.ok) return match.error;
     this.route = routeName(match.value.route);
+    const isSigned = this.#claimsSignature(match.value);
+    if (!isSigned.ok) return isSigned.error;
+    if (isSigned.value || match.value.route.mcp) await this.#readBody();
     const demanded = demandOf(match.value, this.#request);
     if (!demanded.ok) return demanded.error;
     const demand = demanded.value;
@@ -80,13 +112,16 @@ class DecisionSteps {
       this.details.agent = caller.pubkey;
       const chain = presented.value();
       if (!chain.ok) return chain.error;
-      const authority = new AuthorityLookup(
-        this.#call,
-        this.#service,
-        caller.pubkey,
-        chain.value,
-        header('x-nostr-operator'),
-      );
+      const lookUp = (): AuthorityLookup =>
+        new AuthorityLookup(
+          this.#call,
+          this.#service,
+          caller.pubkey,
+          chain.value,
+          header('x-nostr-operator'),
+        );
+      this.recheck = () => this.#judgeAgain(lookUp(), demand).catch(outageDenial);
+      const authority = lookUp();
       const standing = await (paymentOnly
         ? authority.keyStanding()
         : authority.standing(demand.need, this.#options.evidence));
@@ -98,7 +133,15 @@ class DecisionSteps {
       if (!checkout && !caller.proof) return SIGNATURE_MISSING;
     }
 
+    const objection = await objects?.(actsFor);
+    if (objection) return objection;
+
     const entitlement = checkout?.check(actsFor);
+    if (entitlement?.ok) {
+      // A bearer's body is still unread, and one that is too long must cost nothing.
+      await this.#readBody();
+      this.entitlement = entitlement.value;
+    }
     const denial =
       entitlement && !entitlement.ok
         ? entitlement.error
@@ -114,10 +157,35 @@ class DecisionSteps {
     return denial;
   }
 
+  async #readBody(): Promise<void> {
+    if ('read' in this.#request) this.#request = await this.#request.read();
+  }
+
+  /** Refuses from the headers what no body could put right, so that such a body is never read. */
+  #claimsSignature({ route, url }: Match): Result<boolean, Denial> {
+    if (!('read' in this.#request)) return ok(true);
+    const { method, header } = this.#request;
+    const token = nip98Of(route, this.#request);
+    if (token !== undefined) {
+      const event = readNip98Event(token, { method, url }, unixNow());
+      return event.ok ? ok(true) : event;
+    }
+    const claim = readClaim(header, unixNow());
+    if (!claim.ok) return claim;
+    if (claim.value?.signed) return ok(true);
+    const mayBuy = claim.value ? termsIn(route).some(({ price }) => price) : route.bearer;
+    return mayBuy ? ok(false) : fail(SIGNATURE_MISSING);
+  }
+
   #caller({ route, url }: Match): Result<Caller | undefined, Denial> {
-    const { method, bodyHash, header } = this.#request;
+    const { method, header } = this.#request;
+    if ('read' in this.#request) {
+      const claim = readClaim(header, unixNow());
+      return claim.ok ? ok(claim.value && { pubkey: claim.value.pubkey, proof: undefined }) : claim;
+    }
+    const { bodyHash } = this.#request;
     const { verify } = this.#call.isolate.callers;
-    const token = route.nip98 && !header('x-nostr-sig') ? nip98Token(header('authorization')) : undefined;
+    const token = nip98Of(route, this.#request);
     return token === undefined
       ? readCaller({ method, url, bodyHash }, header, unixNow(), verify)
       : readNip98(token, { method, url, bodyHash }, unixNow(), verify);
@@ -134,14 +202,19 @@ class DecisionSteps {
     return denial ?? (demand.listing && this.#listTools(authority, demand.listing));
   }
 
+  async #judgeAgain(authority: AuthorityLookup, demand: Demand): Promise<Denial | undefined> {
+    const standing = await authority.standing(demand.need);
+    if (!standing.ok) return standing.error;
+    return (
+      authorize(standing.value, this.#service.operators, demand.need).denial ??
+      checkTrust(this.#call, standing.value.agent, demand, {})
+    );
+  }
+
   async #listTools(authority: AuthorityLookup, listing: readonly Demand[]): Promise<Denial | undefined> {
     const tools: string[] = [];
     for (const demand of listing) {
-      const standing = await authority.standing(demand.need);
-      if (!standing.ok) return standing.error;
-      const denial =
-        authorize(standing.value, this.#service.operators, demand.need).denial ??
-        (await checkTrust(this.#call, standing.value.agent, demand, {}));
+      const denial = await this.#judgeAgain(authority, demand);
       if (denial && STATUS[denial.code] !== 403) return denial;
       if (!denial && demand.tool !== undefined) tools.push(demand.tool);
     }
@@ -151,18 +224,15 @@ class DecisionSteps {
 }
 
 /** The one decision path. Every front door calls it. */
-export async function decide(
+export async function decideToServe(
   call: Call,
   service: Service,
-  request: AgentRequest,
+  request: AgentRequest | UnreadRequest,
   options: Options,
-): Promise<Decision> {
+): Promise<Outcome> {
   const started = Date.now();
   const steps = new DecisionSteps(call, service, request, options);
-  const denial = await steps.run().catch((error: unknown) => {
-    if (error instanceof Outage) return deny('state_stale', error.message);
-    throw error;
-  });
+  const denial = await steps.run().catch(outageDenial);
   const decision = decisionOf(denial, steps.details);
   const { code, status, agent, operator, warnings } = decision;
   Object.assign(decision.headers, retryHeader(status));
@@ -180,5 +250,9 @@ export async function decide(
     warnings,
     ms: Date.now() - started,
   });
-  return decision;
+  return { decision, entitlement: steps.entitlement, recheck: steps.recheck };
 }
+
+/** For a door that only passes the decision on. */
+export const decide = async (...asked: Parameters<typeof decideToServe>): Promise<Decision> =>
+  (await decideToServe(...asked)).decision;

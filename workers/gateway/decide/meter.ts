@@ -22,6 +22,11 @@ export const signatureCounter = (use: 'used' | 'asked', { signature, timestamp }
   until: timestamp + CLOCK_SKEW_SECONDS + LINGER_SECONDS,
 });
 
+const paidCounter = ({ paymentHash, countUntil }: Entitlement): Counter => ({
+  name: `paid:${paymentHash}`,
+  until: countUntil + LINGER_SECONDS,
+});
+
 function drain({ isolate }: Call, { name }: Counter): number {
   const uses = isolate.uncounted.get(name) ?? 0;
   isolate.uncounted.delete(name);
@@ -45,8 +50,8 @@ async function countRequest(
   entitlement: Entitlement,
   details: Details,
 ): Promise<Denial | undefined> {
-  const { paymentHash, expiresAt, maxRequests, countUntil } = entitlement;
-  const counter = { name: `paid:${paymentHash}`, until: countUntil + LINGER_SECONDS };
+  const { paymentHash, expiresAt, maxRequests } = entitlement;
+  const counter = paidCounter(entitlement);
   let remaining: number | undefined;
   if (maxRequests === Infinity) countLater(call, counter);
   else {
@@ -56,6 +61,14 @@ async function countRequest(
   }
   details.payment = { payment_hash: paymentHash, expires_at: expiresAt, remaining };
   return undefined;
+}
+
+/** Takes one request off a credential's count. The signature stays used, since a write may have had its effect. */
+export async function returnRequest(call: Call, entitlement: Entitlement): Promise<void> {
+  const counter = paidCounter(entitlement);
+  const waiting = call.isolate.uncounted.get(counter.name) ?? 0;
+  if (waiting > 0) call.isolate.uncounted.set(counter.name, waiting - 1);
+  else await callObject('Meter', meterOf(call, counter).add(counter, -1));
 }
 
 /** The last step, so that only a request which is otherwise allowed leaves a mark. */

@@ -9,8 +9,6 @@ export const AGENT_HEADERS = [
   'X-Agent-Trust',
 ] as const;
 
-export { plainName };
-
 export const isAgentHeader = (name: string): boolean => plainName(name).startsWith('x-agent-');
 
 /** What the service is told of an allowed request. */

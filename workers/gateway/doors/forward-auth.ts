@@ -13,7 +13,7 @@ import { type Denial, deny } from '../../../shared/values/codes.ts';
 import { MAX_URL_CHARS } from '../../../shared/values/limits.ts';
 import { asciiJson, quote } from '../../../shared/values/text.ts';
 import { decide } from '../decide/decide.ts';
-import { agentRequest, readBody, serviceFor, targetOf } from '../incoming.ts';
+import { serviceFor, targetOf, unreadRequest } from '../incoming.ts';
 import type { Call } from '../isolate.ts';
 import { Problem } from '../problem.ts';
 import { AGENT_HEADERS, agentHeaders, isAgentHeader } from './agent-headers.ts';
@@ -83,10 +83,9 @@ export async function forwardAuth(request: Request, call: Call): Promise<Respons
   const service = serviceFor(call, request.headers.get('x-service-token'), 'X-Service-Token');
   const { method, url } = originalOf(request);
   const refusal = objection(request, service, { method, url });
-  const body = refusal ? undefined : await readBody(request, service.maxBodyBytes);
-  const decision = body
-    ? await decide(call, service, agentRequest(request, method, url, body), { door: 'auth' })
-    : decisionOf(refusal);
+  const decision = refusal
+    ? decisionOf(refusal)
+    : await decide(call, service, unreadRequest(request, method, url, service.maxBodyBytes), { door: 'auth' });
   if (decision.allow)
     return new Response(null, { headers: [...agentHeaders(decision), ['Cache-Control', 'no-store']] });
 

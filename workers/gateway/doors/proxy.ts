@@ -1,45 +1,15 @@
-import { type Decision, refusalResponse } from '../../../shared/decisions/decision.ts';
-import { nip98Token } from '../../../shared/identity/nip98.ts';
-import { isCredential } from '../../../shared/l402/headers.ts';
+import { refusalResponse } from '../../../shared/decisions/decision.ts';
+import type { AgentRequest } from '../../../shared/policy/demand.ts';
 import type { Policy } from '../../../shared/policy/policy.ts';
 import { isRead, matchRoute } from '../../../shared/policy/routes.ts';
 import type { Service } from '../../../shared/policy/schema.ts';
-import { decide } from '../decide/decide.ts';
-import { agentRequest, readBody, targetOf } from '../incoming.ts';
+import { decideToServe } from '../decide/decide.ts';
+import { targetOf, type UnreadRequest, unreadRequest } from '../incoming.ts';
 import type { Call } from '../isolate.ts';
-import { log } from '../log.ts';
-import { Problem } from '../problem.ts';
-import { agentHeaders, isAgentHeader, plainName } from './agent-headers.ts';
-import { withListedTools } from './tool-list.ts';
-
-const PER_CONNECTION = [
-  'connection',
-  'keep-alive',
-  'te',
-  'trailer',
-  'transfer-encoding',
-  'upgrade',
-  'expect',
-  'proxy-authorization',
-  'host',
-  'content-length',
-];
-/** With these, a server would run another request than the one that was decided. */
-const OVERRIDES = [
-  'x-http-method-override',
-  'x-http-method',
-  'x-method-override',
-  'x-original-url',
-  'x-rewrite-url',
-];
-const GATEWAYS_OWN = [
-  'x-gateway-secret',
-  'forwarded',
-  'x-forwarded-host',
-  'x-forwarded-proto',
-  'x-nostr-chain',
-];
-const WITHHELD = new Set([...PER_CONNECTION, ...OVERRIDES, ...GATEWAYS_OWN]);
+import { failureResponse, Problem } from '../problem.ts';
+import { exposeToPages, preflightMethod, preflightResponse } from './cors.ts';
+import { McpSession } from './mcp-session.ts';
+import { callUpstream } from './upstream-call.ts';
 
 /** The proxied service whose origin this request is for. */
 export function proxiedService({ proxied }: Policy, request: Request): Service | undefined {
@@ -53,53 +23,45 @@ export const soleProxiedService = ({ proxied }: Policy): Service | undefined =>
   proxied.size === 1 ? [...proxied.values()][0] : undefined;
 
 export const routesTo = (service: Service, request: Request): boolean =>
-  matchRoute(service, request.method, targetOf(request)).ok;
+  matchRoute(service, preflightMethod(request) ?? request.method, targetOf(request)).ok;
 
-function upstreamHeaders(
-  { headers: sent }: Request,
-  service: Service,
-  decision: Decision,
-  secret: string | undefined,
-): Headers {
-  const perConnection = (sent.get('connection') ?? '').split(',').map((name) => plainName(name.trim()));
-  const isWithheld = (name: string, value: string): boolean =>
-    WITHHELD.has(plainName(name)) ||
-    perConnection.includes(plainName(name)) ||
-    isAgentHeader(name) ||
-    (name === 'authorization' && (isCredential(value) || nip98Token(value) !== undefined));
+function proxiedRequest(request: Request, { maxBodyBytes }: Service): UnreadRequest {
+  const { method } = request;
+  const unread = unreadRequest(request, method, targetOf(request), maxBodyBytes);
+  const read = async (): Promise<AgentRequest> => {
+    const whole = await unread.read();
+    if (isRead(method) && whole.body?.length)
+      throw new Problem(400, `A ${method} request cannot have a body.`);
+    return whole;
+  };
+  return { ...unread, read };
+}
 
-  const headers = new Headers([
-    ...[...sent].filter(([name, value]) => !isWithheld(name, value)),
-    ...agentHeaders(decision),
-  ]);
-  const { host, protocol } = new URL(service.origin);
-  headers.set('X-Forwarded-Host', host);
-  headers.set('X-Forwarded-Proto', protocol.slice(0, -1));
-  if (secret) headers.set('X-Gateway-Secret', secret);
-  if (decision.tools) headers.set('Accept-Encoding', 'identity');
-  return headers;
+async function serve(request: Request, call: Call, service: Service): Promise<Response> {
+  const { method, headers } = request;
+  const secret = call.isolate.secrets(call.env).upstream.get(service.name);
+  const unread = proxiedRequest(request, service);
+  const session = new McpSession(call, service, request);
+  const outcome = await decideToServe(call, service, unread, {
+    door: 'proxy',
+    objects: (actsFor) => session.check(actsFor),
+  });
+  if (!outcome.decision.allow) return refusalResponse(outcome.decision);
+  const { body } = await unread.read();
+  const hasBody = !isRead(method) && (headers.has('content-length') || body?.length !== 0);
+  return callUpstream(call, service, {
+    ...outcome,
+    request,
+    body: hasBody ? body : undefined,
+    secret,
+    session,
+  });
 }
 
 export async function proxy(request: Request, call: Call, service: Service): Promise<Response> {
-  const { method } = request;
-  const target = targetOf(request);
-  const secret = call.isolate.secrets(call.env).upstream.get(service.name);
-  const body = await readBody(request, service.maxBodyBytes);
-  if (isRead(method) && body.length > 0) throw new Problem(400, `A ${method} request cannot have a body.`);
-  const decision = await decide(call, service, agentRequest(request, method, target, body), {
-    door: 'proxy',
-  });
-  if (!decision.allow) return refusalResponse(decision);
-
-  const response = await fetch(`${service.upstream}${target}`, {
-    method,
-    headers: upstreamHeaders(request, service, decision, secret),
-    body: isRead(method) ? undefined : body,
-    // A redirect would carry the gateway's secret to wherever it points.
-    redirect: 'manual',
-  }).catch(() => {
-    log({ type: 'outage', object: 'upstream', service: service.name });
-    throw new Problem(502, 'The service behind the gateway is not answering; try again shortly.');
-  });
-  return decision.tools ? withListedTools(response, decision.tools) : response;
+  const askedMethod = preflightMethod(request);
+  if (askedMethod) return preflightResponse(request, askedMethod);
+  const response = await serve(request, call, service).catch(failureResponse);
+  exposeToPages(request, response);
+  return response;
 }

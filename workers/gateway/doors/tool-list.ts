@@ -3,6 +3,7 @@ import { readBounded } from '../../../shared/http/body.ts';
 import { utf8 } from '../../../shared/values/encoding.ts';
 import { isObject, tryJson } from '../../../shared/values/json.ts';
 import { Problem } from '../problem.ts';
+import { isEventStream } from './watched-body.ts';
 
 const MAX_MESSAGE_SIZE = 4 * 1024 * 1024;
 
@@ -52,15 +53,20 @@ function filterEvents(allowed: readonly string[]): TransformStream<Uint8Array, U
 
 /** An MCP server's answer, with only the tools that the caller may use. A stream stays a stream. */
 export async function withListedTools(response: Response, allowed: readonly string[]): Promise<Response> {
-  if (!response.ok || !response.body) return response;
+  if (!response.body) return response;
+  // The runtime has decoded these two. In any other, the list would pass unread.
+  if (!/^(gzip|br|identity)$/.test(response.headers.get('content-encoding') ?? 'identity'))
+    throw new Problem(502, "The server's answer is in an encoding that the gateway did not ask for.");
   const headers = new Headers(response.headers);
   for (const name of ['content-length', 'content-encoding', 'etag']) headers.delete(name);
   headers.set('Cache-Control', 'no-store');
-  const init = { status: response.status, headers };
-  if (/^text\/event-stream/i.test(headers.get('content-type') ?? '')) {
+  const init = { status: response.status, statusText: response.statusText, headers };
+  if (isEventStream(headers)) {
     return new Response(response.body.pipeThrough(filterEvents(allowed)), init);
   }
-  const bytes = await readBounded(response.body, MAX_MESSAGE_SIZE);
+  const bytes = await readBounded(response.body, MAX_MESSAGE_SIZE).catch(() => {
+    throw new Problem(502, "The server's answer broke off; try again.");
+  });
   if (!bytes) throw new Problem(502, `The server's list of tools is longer than ${MAX_MESSAGE_SIZE} bytes.`);
   return new Response(filterText(new TextDecoder().decode(bytes), allowed), init);
 }

@@ -5,7 +5,7 @@ import { decisionSchema, refusalResponse } from '../../../shared/decisions/decis
 import type { Service } from '../../../shared/policy/schema.ts';
 import { MAX_API_BODY_BYTES } from '../../../shared/values/limits.ts';
 import { decide } from '../decide/decide.ts';
-import { agentRequest, readBody, targetOf } from '../incoming.ts';
+import { calledOrigin, targetOf, unreadRequest } from '../incoming.ts';
 import { callObject } from '../objects.ts';
 import { Problem } from '../problem.ts';
 import type { Endpoint } from './endpoint.ts';
@@ -43,9 +43,9 @@ export const admissions: Endpoint = {
     const { admission } = call.isolate.policy;
     if (!admission) throw new Problem(404, 'The policy has no "admission".');
     const register = (): Remote<MeterApi> => call.env.METER.getByName(ADMISSIONS);
-    const service = admissionService(admission.origin ?? new URL(request.url).origin, admission.sats);
-    const body = await readBody(request, service.maxBodyBytes);
-    const decision = await decide(call, service, agentRequest(request, 'POST', targetOf(request), body), {
+    const service = admissionService(admission.origin ?? calledOrigin(request), admission.sats);
+    const unread = unreadRequest(request, 'POST', targetOf(request), service.maxBodyBytes);
+    const decision = await decide(call, service, unread, {
       door: 'admissions',
       paymentOnly: 'verify',
       waives: ({ actsFor }) => callObject('Meter', register().isAdmitted(actsFor)),

@@ -1,0 +1,142 @@
+import { decisionOf, refusalResponse } from '../../../shared/decisions/decision.ts';
+import type { Entitlement } from '../../../shared/l402/credential.ts';
+import type { Service } from '../../../shared/policy/schema.ts';
+import { type Denial, deny, STATUS } from '../../../shared/values/codes.ts';
+import { unixNow } from '../../../shared/values/time.ts';
+import type { Outcome } from '../decide/decide.ts';
+import { returnRequest } from '../decide/meter.ts';
+import { targetOf } from '../incoming.ts';
+import type { Call } from '../isolate.ts';
+import { log } from '../log.ts';
+import { Problem, retryHeader } from '../problem.ts';
+import type { McpSession } from './mcp-session.ts';
+import { answerHeaders, upstreamHeaders } from './proxy-headers.ts';
+import { withListedTools } from './tool-list.ts';
+import { Watch } from './watch.ts';
+import { isEventStream, watchedBody } from './watched-body.ts';
+
+/** An allowed request, with all that is needed to pass it on. */
+export interface Allowed extends Outcome {
+  readonly request: Request;
+  readonly body: Uint8Array | undefined;
+  readonly secret: string | undefined;
+  readonly session: McpSession;
+}
+
+/** By these the upstream says that it did not serve the request. */
+const NOT_SERVED = new Set([502, 503, 504]);
+const WITHOUT_BODY = new Set([204, 205, 304]);
+
+/** Cloudflare makes up these answers where `fetch` elsewhere would throw. None above 599 can be passed on. */
+const isUnreachable = (status: number): boolean => (status >= 520 && status <= 530) || status > 599;
+
+const PERIOD_OVER = deny('caveat_unsatisfied', 'The period that was paid for is over; pay for another.');
+
+/** A download or a call is served to its end. But an event stream has none, so it lasts for the time that was bought. */
+function endOfPeriod({ method }: Request, headers: Headers, paid: Entitlement | undefined): number {
+  return method === 'GET' && isEventStream(headers) && paid?.maxRequests === Infinity
+    ? paid.expiresAt
+    : Infinity;
+}
+
+/** One allowed request, from the call to the upstream until the last byte of its answer. */
+class UpstreamCall {
+  readonly #call: Call;
+  readonly #service: Service;
+  readonly #allowed: Allowed;
+  readonly #watch: Watch;
+  readonly #url: string;
+  #isGivenBack = false;
+
+  constructor(call: Call, service: Service, allowed: Allowed) {
+    this.#call = call;
+    this.#service = service;
+    this.#allowed = allowed;
+    this.#url = `${service.upstream}${targetOf(allowed.request)}`;
+    this.#watch = new Watch(allowed.request.signal, async () => this.#logged(await allowed.recheck()));
+  }
+
+  async run(): Promise<Response> {
+    const watch = this.#watch;
+    const wasSent = !watch.signal.aborted;
+    try {
+      return await this.#passOn(await this.#fetch());
+    } catch (error) {
+      const hasHungUp = watch.signal.aborted && !watch.denial;
+      watch.end();
+      const { denial } = watch;
+      // An agent can hang up, or have itself revoked, once the work is under way. So neither is given back.
+      if (denial ? STATUS[denial.code] === 503 : !hasHungUp || !wasSent) await this.#giveBack();
+      if (denial) return refusalResponse(decisionOf(denial, { headers: retryHeader(STATUS[denial.code]) }));
+      throw hasHungUp ? new Problem(400, 'The caller hung up.') : error;
+    }
+  }
+
+  async #fetch(): Promise<Response> {
+    const { request, decision, body, secret, session } = this.#allowed;
+    const response = await fetch(this.#url, {
+      method: request.method,
+      headers: upstreamHeaders(request, this.#service, decision, { secret, sessionId: session.upstreamId }),
+      body,
+      signal: this.#watch.signal,
+      // A redirect would carry the gateway's secret to wherever it points.
+      redirect: 'manual',
+      // Cloudflare caches a worker's fetch by the URL alone, for some file types whatever the upstream says.
+      cache: 'no-store',
+      cf: { cacheTtlByStatus: { '100-599': -1 } },
+      encodeResponseBody: decision.tools ? 'automatic' : 'manual',
+    }).catch(() => undefined);
+    await this.#watch.cleared();
+    if (response && !isUnreachable(response.status)) return response;
+    log({ type: 'outage', object: 'upstream', service: this.#service.name, status: response?.status });
+    throw new Problem(502, 'The service behind the gateway is not answering; try again shortly.');
+  }
+
+  async #passOn(fetched: Response): Promise<Response> {
+    const { request, decision, entitlement, session } = this.#allowed;
+    const watch = this.#watch;
+    const response = decision.tools ? await withListedTools(fetched, decision.tools) : fetched;
+    const { status, statusText } = response;
+    if (NOT_SERVED.has(status)) await this.#giveBack();
+    const headers = answerHeaders(response.headers, this.#url, this.#service);
+    await session.seal(headers, decision.agent);
+    await watch.cleared();
+
+    const endsAt = endOfPeriod(request, headers, entitlement);
+    watch.add(() => this.#logged(unixNow() < endsAt ? undefined : PERIOD_OVER));
+    const hasBody = request.method !== 'HEAD' && !WITHOUT_BODY.has(status);
+    const body = hasBody && response.body ? watchedBody(response.body, headers, watch) : null;
+    if (!body) watch.stop();
+    return new Response(body, { status, statusText, headers, encodeBody: 'manual' });
+  }
+
+  #logged(denial: Denial | undefined): Denial | undefined {
+    if (!denial) return undefined;
+    const { agent, operator } = this.#allowed.decision;
+    const { code } = denial;
+    log({
+      type: 'decision',
+      door: 'proxy/open',
+      service: this.#service.name,
+      code,
+      status: STATUS[code],
+      agent,
+      operator,
+    });
+    return denial;
+  }
+
+  /** It is done before the agent hears of the failure, so that a retry finds the request there. */
+  async #giveBack(): Promise<void> {
+    const { entitlement } = this.#allowed;
+    if (!entitlement || this.#isGivenBack) return;
+    this.#isGivenBack = true;
+    // A failure is logged. It is not tried again, since the first try may have counted.
+    const returned = returnRequest(this.#call, entitlement).catch(() => {});
+    this.#call.ctx.waitUntil(returned);
+    await returned;
+  }
+}
+
+export const callUpstream = (call: Call, service: Service, allowed: Allowed): Promise<Response> =>
+  new UpstreamCall(call, service, allowed).run();
