@@ -6,7 +6,15 @@ import { expect, test } from 'vitest';
 import { listen } from '../../cli/sandbox/loopback.ts';
 import { unixNow } from '../../shared/index.ts';
 import { atEnd, tempDir } from '../support/cleanup.ts';
-import { policyFor, publish, startGateway, startRelay } from '../support/gateway.ts';
+import { echo } from '../support/echo.ts';
+import {
+  policyFor,
+  publish,
+  startGateway,
+  startProxy,
+  startRelay,
+  startStandIn,
+} from '../support/gateway.ts';
 import { onPath, ROOT } from '../support/processes.ts';
 import { Actor, NEED, story } from '../support/story.ts';
 
@@ -148,7 +156,7 @@ test('on a phone nothing runs off the screen, and an error is shown in words', a
   await text('verify').toMatch(/^line 2/);
 });
 
-test('the library runs in a browser: it verifies, and discovers over WebSocket', async () => {
+async function pageWithLibrary() {
   const [{ text }] = buildSync({
     entryPoints: [join(ROOT, 'shared/index.ts')],
     bundle: true,
@@ -164,9 +172,49 @@ test('the library runs in a browser: it verifies, and discovers over WebSocket',
   );
   const page = await browser.newPage();
   await page.goto(site.url);
+  return page;
+}
+
+test('the library runs in a browser: it verifies, and discovers over WebSocket', async () => {
+  const page = await pageWithLibrary();
   const input = { events, agent: retriever.pubkey, operators: [operator.pubkey], need: NEED };
   expect(await page.evaluate(`nostrAgent.verifyChain(${JSON.stringify(input)}).code`)).toBe('ok');
   expect(
     await page.evaluate(`nostrAgent.discover({ d: 'retriever' }, { relays: ['${relay.url}'] })`),
   ).toMatchObject({ agents: [{ operatorVerified: true }] });
+});
+
+test('a page on another origin calls a proxied route: it reads refusals, pays a 402, and reads the answer', async () => {
+  const node = await startStandIn();
+  const routes = [{ method: 'PUT', path: '/paid', capability: 'weather', price: { sats: 10 } }];
+  const { url } = await startProxy('any', echo, { routes, maxBodyBytes: 10 }, node.secrets);
+  const page = await pageWithLibrary();
+  await page.exposeFunction('pay', (invoice, maxFee) => node.wallet.pay(invoice, maxFee));
+  await page.exposeFunction('track', (hash) => node.wallet.track(hash));
+  const seen = await page.evaluate(`(async () => {
+    const secretKey = nostrAgent.generateSecretKey();
+    const budget = { perCallSats: 20, totalSats: 20 };
+    const poor = nostrAgent.agentFetch({ secretKey });
+    const rich = nostrAgent.agentFetch({ secretKey, wallet: { pay, track }, budget, network: 'regtest' });
+    const put = (send, path, body = 'hi') => send('${url}' + path, { method: 'PUT', headers: { 'X-Own': '1' }, body });
+    const answers = [
+      await put(fetch, '/paid'),
+      await put(poor, '/paid'),
+      await put(poor, '/nowhere'),
+      await put(poor, '/paid', 'longer than ten bytes'),
+      await put(rich, '/paid'),
+    ];
+    return {
+      statuses: answers.map(({ status }) => status),
+      challenge: answers[1].headers.get('WWW-Authenticate'),
+      echoed: await answers[4].json(),
+      spent: rich.spentSats,
+    };
+  })()`);
+  expect(seen).toMatchObject({
+    statuses: [401, 402, 403, 413, 200],
+    challenge: expect.stringMatching(/^L402 macaroon=/),
+    echoed: { method: 'PUT', body: '6869', headers: { 'x-own': '1' } },
+    spent: 10,
+  });
 });

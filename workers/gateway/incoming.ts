@@ -70,7 +70,12 @@ export interface UnreadRequest extends RequestHead {
 }
 
 /** An agent's request that came to the gateway itself, or whose headers and body a proxy has passed on. */
-export function unreadRequest(request: Request, method: string, url: string, maxBytes: number): UnreadRequest {
+export function unreadRequest(
+  request: Request,
+  method: string,
+  url: string,
+  maxBytes: number,
+): UnreadRequest {
   statedLength(request, maxBytes);
   const head: RequestHead = { method, url, header: (name) => request.headers.get(name) ?? undefined };
   let whole: Promise<AgentRequest> | undefined;

@@ -85,7 +85,9 @@ export async function forwardAuth(request: Request, call: Call): Promise<Respons
   const refusal = objection(request, service, { method, url });
   const decision = refusal
     ? decisionOf(refusal)
-    : await decide(call, service, unreadRequest(request, method, url, service.maxBodyBytes), { door: 'auth' });
+    : await decide(call, service, unreadRequest(request, method, url, service.maxBodyBytes), {
+        door: 'auth',
+      });
   if (decision.allow)
     return new Response(null, { headers: [...agentHeaders(decision), ['Cache-Control', 'no-store']] });
 
