@@ -185,6 +185,19 @@ test('a client that hangs up on its stream can open it again', async () => {
   await expect.poll(() => statusOf(rpc(retriever, id, 'GET'))).toBe(200);
 });
 
+test("a revocation ends a session's stream, on the server too", async () => {
+  const agent = new Actor('agent');
+  const delegation = operator.delegate(agent);
+  await gateway.give(delegation);
+  const id = await initialize(agent);
+  const stream = rpc(agent, id, 'GET');
+  await stream.head;
+  await gateway.give(operator.revoke(delegation));
+  expect([await stream.end, stream.text()]).toEqual(['complete', expect.stringMatching(/ended: revoked/)]);
+  await gateway.give(operator.delegate(agent, { capabilities: ['weather', 'geo'] }));
+  await expect.poll(() => statusOf(rpc(agent, id, 'GET'))).toBe(200);
+});
+
 test('the official client gives up on a slow tool, and the tool is told', async () => {
   const { client } = await connect(retriever, '/stateless', { versionNegotiation: { mode: 'auto' } });
   const giveUp = new AbortController();

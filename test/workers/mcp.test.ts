@@ -1,3 +1,4 @@
+import { deflateSync, gzipSync } from 'node:zlib';
 import { Client, StreamableHTTPClientTransport } from '@modelcontextprotocol/client';
 import { expect, test } from 'vitest';
 import { agentFetch } from '../../shared/index.ts';
@@ -98,4 +99,29 @@ test('through /v1/verify, a listing names the tools, and a hash is not enough', 
     code: 'ok',
     tools: ['forecast', 'radar'],
   });
+});
+
+test('a list that comes compressed though no encoding was asked for is cut down, or not passed at all', async () => {
+  const list = JSON.stringify({ result: { tools: [{ name: 'forecast' }, { name: 'unlisted' }] } });
+  const encoded = { gzip: gzipSync(list), deflate: deflateSync(list) };
+  const compressing = await startProxy(
+    'any',
+    ({ url }, response) => {
+      const encoding = url!.split('?')[1];
+      response.writeHead(200, { 'Content-Encoding': encoding }).end(encoded[encoding]);
+    },
+    { routes: [{ path: '/mcp', capability: 'weather', mcp: { tools } }] },
+  );
+  const ask = (path: string) =>
+    compressing.send(
+      path,
+      signed(retriever, {
+        method: 'POST',
+        origin: compressing.url,
+        path,
+        body: message('{}', '"method":"tools/list"'),
+      }),
+    );
+  expect((await ask('/mcp?gzip')).json).toEqual({ result: { tools: [{ name: 'forecast' }] } });
+  expect((await ask('/mcp?deflate')).status).toBe(502);
 });

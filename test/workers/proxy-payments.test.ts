@@ -49,7 +49,9 @@ test.each([
   const answers = [await ask('/once', headers, wanted), await ask('/once', headers, wanted, 'POST')];
   answers.push(await ask('/once', headers), await ask('/once', headers));
   expect(answers.map((one) => one.status)).toEqual([status, status, 200, 402]);
-  expect(answers[0].body.toString()).toMatch(/^50/.test(wanted) ? 'from the upstream' : 'is not answering');
+  expect(answers[0].body.toString()).toMatch(
+    wanted.startsWith('50') ? 'from the upstream' : 'is not answering',
+  );
 });
 
 test.each(['204', '302', '400', '404', '429', '500', '501', 'half'])(

@@ -100,10 +100,11 @@ describe('authority that ends also ends what is open, on both sides', () => {
     );
     await gateway.give(operator.attest(trusted, 0.9));
     const period = await paid(payer, '/period');
-    const soon = unixNow() + 5;
+    const soon = unixNow() + 6;
+    const { agent: expiring } = await hired({ expiresAt: soon });
     const headers = narrowed(period, `expires_at < ${soon}`);
     const calls = await Promise.all([
-      open((await hired({ expiresAt: soon })).agent, 'events'),
+      open(expiring, 'events'),
       open(retiring, 'events'),
       open(trusted, 'events', { path: '/trusted' }),
       open(payer, 'events', { path: '/period', headers }),

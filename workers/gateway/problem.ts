@@ -1,8 +1,6 @@
 import { type Denial, STATUS } from '../../shared/values/codes.ts';
 import { RATE_WINDOW_SECONDS } from '../../shared/values/rate.ts';
-import { messageOf, type Result } from '../../shared/values/result.ts';
-import { log } from './log.ts';
-import { Outage } from './objects.ts';
+import type { Result } from '../../shared/values/result.ts';
 
 const TITLES = {
   400: 'Bad Request',
@@ -38,13 +36,6 @@ export class Problem extends Error {
     const headers = { 'Content-Type': 'application/problem+json', ...retryHeader(status), ...this.#headers };
     return Response.json({ type: 'about:blank', title: TITLES[status], status, detail }, { status, headers });
   }
-}
-
-export function failureResponse(error: unknown): Response {
-  if (error instanceof Problem) return error.toResponse();
-  if (error instanceof Outage) return new Problem(503, error.message).toResponse();
-  log({ type: 'error', error: messageOf(error), stack: error instanceof Error ? error.stack : undefined });
-  return new Problem(500, 'The gateway failed; its log has the cause.').toResponse();
 }
 
 /** For routes that answer with data, where an outage or a limit cannot be a decision. */

@@ -3,9 +3,10 @@ import { unixNow } from '../../shared/values/time.ts';
 import { CONSOLE_FILES, serveConsole } from './console/serve.ts';
 import { AUTH_PATH, forwardAuth } from './doors/forward-auth.ts';
 import { proxiedService, proxy, routesTo, soleProxiedService } from './doors/proxy.ts';
+import { failureResponse } from './failure.ts';
 import { callerAddress } from './incoming.ts';
 import type { Call } from './isolate.ts';
-import { failureResponse, Problem } from './problem.ts';
+import { Problem } from './problem.ts';
 import type { Endpoint } from './routes/endpoint.ts';
 import { ENDPOINTS, health } from './routes/endpoints.ts';
 
