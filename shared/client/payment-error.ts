@@ -5,7 +5,7 @@ export type PaymentErrorCode =
   | 'over_budget'
   /** Nothing was paid: the wallet says so. */
   | 'payment_failed'
-  /** It may yet go through. The next call follows it up, and pays nothing else meanwhile. */
+  /** It may yet go through, so it stays charged. The next call follows it up, and pays no other invoice meanwhile. */
   | 'payment_pending';
 
 export class PaymentError extends Error {

@@ -65,6 +65,13 @@ const numberIn = (value: string): number => (/^\d{1,15}$/.test(value) ? Number(v
 export const numbersOf = (caveats: readonly (Caveat | undefined)[], name: CaveatName): number[] =>
   caveats.flatMap((one) => (one?.name === name ? [numberIn(one.value)] : []));
 
+/** What the caveats of Lightning Labs' proxy Aperture say. Only a client reads them: here they never hold. */
+export function apertureTerms(caveats: readonly Section[]): { services?: string; expiries: number[] } {
+  const values = (pattern: RegExp): string[] =>
+    caveats.flatMap(({ identifier }) => pattern.exec(fromUtf8(identifier) ?? '')?.[1] ?? []);
+  return { services: values(/^services=(.*)$/)[0], expiries: values(/_valid_until=(\d{1,15})$/).map(Number) };
+}
+
 /** Why a caveat does not hold, if it does not. It never repeats the caveat, which may hold the preimage. */
 export function objection(one: Caveat | undefined, use: Use, preimage: string): string | undefined {
   if (!one) return 'has a caveat that this service does not know';

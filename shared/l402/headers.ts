@@ -55,6 +55,9 @@ export function readChallenge(header: string): Challenge | undefined {
   return macaroon && invoice ? { macaroon, invoice } : undefined;
 }
 
+/** Older releases of Aperture know the protocol only by its former name. */
+export const isLsatOnly = (header: string): boolean => !/(^|, ?)L402 /i.test(header);
+
 export const credentialHeader = (macaroon: string, preimage: string): string =>
   `L402 ${macaroon}:${preimage}`;
 

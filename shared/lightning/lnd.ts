@@ -25,6 +25,8 @@ export interface InvoiceRequest {
   readonly sats: number;
   readonly memo: string;
   readonly expirySeconds: number;
+  /** Name unannounced channels in the invoice, as route hints. By default, true. */
+  readonly private?: boolean;
 }
 
 export interface NewInvoice {
@@ -101,6 +103,7 @@ const isNotFound = (error: unknown): boolean => error instanceof LndError && err
 
 /** LND's REST API. It is also a wallet. */
 export class Lnd implements Wallet {
+  readonly hasFullRecords = true;
   readonly #options: LndOptions;
 
   constructor(options: LndOptions) {
@@ -169,8 +172,9 @@ export class Lnd implements Wallet {
     return parsed.value;
   }
 
-  async createInvoice({ sats, memo, expirySeconds }: InvoiceRequest): Promise<NewInvoice> {
-    const body = { value: String(sats), memo, expiry: String(expirySeconds) };
+  async createInvoice(request: InvoiceRequest): Promise<NewInvoice> {
+    const { sats, memo, expirySeconds, private: withHints = true } = request;
+    const body = { value: String(sats), memo, expiry: String(expirySeconds), private: withHints };
     const { r_hash, payment_request } = await this.#call(addedSchema, '/v1/invoices', body);
     return { paymentHash: r_hash, invoice: payment_request };
   }

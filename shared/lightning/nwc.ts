@@ -1,13 +1,14 @@
 import { nip04, nip44, nip47 } from 'nostr-tools';
-import * as z from 'zod';
 import { checkSeal, eventSchema, type NostrEvent, signEvent, tagValue } from '../nostr/event.ts';
 import { parsePublicKey, parseSecretKey } from '../nostr/keys.ts';
 import { RelayConnection, type RelayEvent } from '../relays/connection.ts';
 import { parseRelayUrl } from '../relays/url.ts';
 import { tryJson } from '../values/json.ts';
-import { unwrap } from '../values/result.ts';
+import { messageOf, unwrap } from '../values/result.ts';
 import { quote } from '../values/text.ts';
 import { unixNow } from '../values/time.ts';
+import { orTimeout } from '../values/waiting.ts';
+import { readLookupAnswer, readPayAnswer } from './nwc-answers.ts';
 import type { PaymentState, Wallet } from './wallet.ts';
 
 export interface NwcOptions {
@@ -18,41 +19,38 @@ export interface NwcOptions {
 }
 
 const NWC_KIND = { info: 13194, request: 23194, response: 23195 };
-/** With these the wallet never began to pay. PAYMENT_FAILED is not one: it may mean a timeout. */
-const REFUSALS =
-  /^(INSUFFICIENT_BALANCE|QUOTA_EXCEEDED|RESTRICTED|UNAUTHORIZED|NOT_IMPLEMENTED|RATE_LIMITED|UNSUPPORTED_ENCRYPTION)$/;
+const MAX_RELAYS = 8;
+/** How long one relay may bring nothing before the next is used as well. */
+const PATIENCE_MS = 3000;
 
-const answerSchema = z.object({
-  error: z.object({ code: z.string() }).nullish(),
-  result: z
-    .object({
-      preimage: z.string().nullish(),
-      fees_paid: z.number().min(0).nullish(),
-      state: z.string().nullish(),
-    })
-    .nullish(),
-});
+/** One request to the wallet. */
+interface Exchange {
+  readonly method: string;
+  readonly params: object;
+  /** How many relays were given it. */
+  copies: number;
+}
 
-type Answer = z.infer<typeof answerSchema>;
-
-const succeeded = ({ result }: Answer): PaymentState | undefined =>
-  result?.preimage
-    ? { status: 'succeeded', preimage: result.preimage, feeMsat: result.fees_paid ?? 0 }
-    : undefined;
+/** The first to succeed. If none does, the first one's error. */
+const firstOf = <T>(tries: readonly Promise<T>[]): Promise<T> =>
+  Promise.any(tries).catch((error: AggregateError) => Promise.reject(error.errors[0]));
 
 /** A wallet reached by Nostr Wallet Connect (NIP-47). */
 export class NwcWallet implements Wallet {
   readonly feeReserveMsat: (amountMsat: number) => number;
   readonly #wallet: string;
-  readonly #relay: string;
+  readonly #relays: readonly string[];
   readonly #secret: Uint8Array;
   readonly #timeoutMs: number;
+  readonly #patienceMs: number;
 
   constructor(connectionString: string, options: NwcOptions = {}) {
     try {
-      const { pubkey, relay, secret } = nip47.parseConnectionString(connectionString.trim());
+      const { pubkey, relays, secret } = nip47.parseConnectionString(connectionString.trim());
       this.#wallet = unwrap(parsePublicKey(pubkey));
-      this.#relay = unwrap(parseRelayUrl(relay));
+      const urls = relays.map(parseRelayUrl).flatMap((url) => (url.ok ? [url.value] : []));
+      if (urls.length === 0) throw new TypeError('It names no relay');
+      this.#relays = [...new Set(urls)].slice(0, MAX_RELAYS);
       this.#secret = unwrap(parseSecretKey(secret));
     } catch {
       // The parser's own error would quote the secret.
@@ -61,6 +59,7 @@ export class NwcWallet implements Wallet {
       );
     }
     this.#timeoutMs = options.timeoutMs ?? 60_000;
+    this.#patienceMs = Math.min(PATIENCE_MS, this.#timeoutMs / (2 * this.#relays.length));
     this.feeReserveMsat =
       options.feeReserveMsat ?? ((amountMsat) => Math.max(10_000, Math.ceil(amountMsat / 100)));
   }
@@ -70,14 +69,22 @@ export class NwcWallet implements Wallet {
     return event?.pubkey === this.#wallet && event.kind === kind && checkSeal(event).ok ? event : undefined;
   }
 
-  async #exchange(relay: RelayConnection, method: string, params: object): Promise<Answer> {
-    const authors = [this.#wallet];
-    let modern = false;
-    await relay.query({ kinds: [NWC_KIND.info], authors, limit: 1 }, (raw) => {
-      const info = this.#fromWallet(raw, NWC_KIND.info);
-      modern ||= info !== undefined && (tagValue(info, 'encryption') ?? '').split(' ').includes('nip44_v2');
+  async #speaksNip44(relays: readonly RelayConnection[]): Promise<boolean> {
+    const infos = relays.map(async (relay) => {
+      let info: NostrEvent | undefined;
+      await relay.query({ kinds: [NWC_KIND.info], authors: [this.#wallet], limit: 1 }, (raw) => {
+        info ??= this.#fromWallet(raw, NWC_KIND.info);
+      });
+      return info;
     });
-    const key = nip44.getConversationKey(this.#secret, this.#wallet);
+    await firstOf(infos);
+    // The quickest relay may not hold the wallet's info event.
+    const held = Promise.any(infos.map(async (info) => (await info) ?? Promise.reject()));
+    const info = await orTimeout(held, this.#patienceMs).catch(() => undefined);
+    return info !== undefined && (tagValue(info, 'encryption') ?? '').split(' ').includes('nip44_v2');
+  }
+
+  #seal({ method, params }: Exchange, modern: boolean): NostrEvent {
     const text = JSON.stringify({ method, params });
     const now = unixNow();
     const tags = [
@@ -86,60 +93,85 @@ export class NwcWallet implements Wallet {
       ['expiration', String(now + Math.ceil(this.#timeoutMs / 1000))],
       ...(modern ? [['encryption', 'nip44_v2']] : []),
     ];
-    const content = modern ? nip44.encrypt(text, key) : nip04.encrypt(this.#secret, this.#wallet, text);
-    const request = signEvent({ kind: NWC_KIND.request, created_at: now, tags, content }, this.#secret);
-
-    let response: NostrEvent | undefined;
-    await relay.subscribe([{ kinds: [NWC_KIND.response], authors, '#e': [request.id] }], (raw) => {
-      const event = this.#fromWallet(raw, NWC_KIND.response);
-      if (!event || tagValue(event, 'e') !== request.id) return;
-      response = event;
-      relay.close();
-    });
-    relay.publish(request).then(
-      ({ accepted, message }) =>
-        accepted || relay.close(new Error(`the relay refused the request: ${quote(message)}`)),
-      () => {},
-    );
-    const reason = await relay.closed;
-    if (!response) throw reason;
-    const plain = modern
-      ? nip44.decrypt(response.content, key)
-      : nip04.decrypt(this.#secret, this.#wallet, response.content);
-    const answer = answerSchema.safeParse(tryJson(plain));
-    if (!answer.success) throw new Error("the wallet's answer is not as NIP-47 has it");
-    return answer.data;
+    const content = modern
+      ? nip44.encrypt(text, nip44.getConversationKey(this.#secret, this.#wallet))
+      : nip04.encrypt(this.#secret, this.#wallet, text);
+    return signEvent({ kind: NWC_KIND.request, created_at: now, tags, content }, this.#secret);
   }
 
-  async #call(method: string, params: object): Promise<Answer> {
-    const relay = new RelayConnection(this.#relay, this.#timeoutMs);
-    const timer = setTimeout(
-      () => relay.close(new Error('the wallet did not answer in time')),
-      this.#timeoutMs,
-    );
+  #open({ content }: NostrEvent): unknown {
     try {
-      return await this.#exchange(relay, method, params);
+      return tryJson(
+        content.includes('?iv=')
+          ? nip04.decrypt(this.#secret, this.#wallet, content)
+          : nip44.decrypt(content, nip44.getConversationKey(this.#secret, this.#wallet)),
+      );
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** It listens on every relay, but sends on one at a time, because not every wallet knows a copy when it sees one. */
+  async #send(relays: readonly RelayConnection[], exchange: Exchange): Promise<NostrEvent> {
+    const request = this.#seal(exchange, await this.#speaksNip44(relays));
+    const filter = { kinds: [NWC_KIND.response], authors: [this.#wallet], '#e': [request.id] };
+    let response: NostrEvent | undefined;
+    const onEvent = (raw: RelayEvent): void => {
+      const event = this.#fromWallet(raw, NWC_KIND.response);
+      if (!event || tagValue(event, 'e') !== request.id) return;
+      response ??= event;
+      for (const relay of relays) relay.close();
+    };
+    const unused = new Map(
+      relays.map((relay) => {
+        const listening = relay.subscribe([filter], onEvent).then(() => relay);
+        listening.catch((error: Error) => relay.close(error));
+        return [relay, listening];
+      }),
+    );
+
+    let last: RelayConnection | undefined;
+    while (unused.size > 0 && !response) {
+      const relay = await Promise.any(unused.values()).catch(() => undefined);
+      if (!relay) break;
+      unused.delete((last = relay));
+      exchange.copies++;
+      relay.publish(request).then(
+        ({ accepted, message }) =>
+          accepted || relay.close(new Error(`the relay refused the request: ${quote(message)}`)),
+        () => {},
+      );
+      await orTimeout(relay.closed, this.#patienceMs);
+    }
+    const [reason] = await Promise.all([last, ...relays].flatMap((relay) => relay?.closed ?? []));
+    if (!response) throw reason;
+    return response;
+  }
+
+  async #call(exchange: Exchange): Promise<unknown> {
+    const relays = this.#relays.map((url) => new RelayConnection(url, this.#timeoutMs));
+    const close = (reason?: Error): void => relays.forEach((relay) => relay.close(reason));
+    const timer = setTimeout(() => close(new Error('the wallet did not answer in time')), this.#timeoutMs);
+    try {
+      return this.#open(await this.#send(relays, exchange));
     } finally {
       clearTimeout(timer);
-      relay.close();
+      close();
     }
   }
 
   async pay(invoice: string): Promise<PaymentState> {
-    const answer = await this.#call('pay_invoice', { invoice });
-    const code = answer.error?.code ?? '';
-    if (REFUSALS.test(code)) return { status: 'failed', reason: code };
-    if (code) throw new Error(`the wallet answered ${quote(code)}`);
-    return succeeded(answer) ?? { status: 'pending' };
+    const exchange = { method: 'pay_invoice', params: { invoice }, copies: 0 };
+    try {
+      return readPayAnswer(await this.#call(exchange), exchange.copies === 1);
+    } catch (error) {
+      if (exchange.copies > 0) throw error;
+      return { status: 'failed', reason: `no relay took the request: ${messageOf(error)}` };
+    }
   }
 
   async track(paymentHash: string): Promise<PaymentState> {
-    const answer = await this.#call('lookup_invoice', { payment_hash: paymentHash });
-    const { error, result } = answer;
-    if (error?.code === 'NOT_FOUND') return { status: 'unknown' };
-    if (error) throw new Error(`the wallet answered ${quote(error.code)}`);
-    if (result?.state === 'failed' || result?.state === 'expired')
-      return { status: 'failed', reason: result.state };
-    return succeeded(answer) ?? { status: 'pending' };
+    const exchange = { method: 'lookup_invoice', params: { payment_hash: paymentHash }, copies: 0 };
+    return readLookupAnswer(await this.#call(exchange), paymentHash);
   }
 }

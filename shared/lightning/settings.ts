@@ -7,6 +7,7 @@ export const LIGHTNING_SECRETS = [
   'LND_ACCESS_CLIENT_SECRET',
   'LND_PAY_MACAROON',
   'LND_PAY_MAX_SATS',
+  'LND_ROUTE_HINTS',
 ] as const;
 
 export type LightningSecrets = Partial<Record<(typeof LIGHTNING_SECRETS)[number], string>>;

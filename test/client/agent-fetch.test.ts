@@ -78,6 +78,11 @@ describe('signing', () => {
     expect(text).toContain(/boundary=(.*)/.exec(seen.headers['content-type'])?.[1] ?? '');
   });
 
+  test('states the URL that it signed, where that may be respelt on the way', async () => {
+    const normalising = (url: string, init: RequestInit) => fetch(url.replace('%41', 'A'), init);
+    expect(await agent({ fetch: normalising }).outcome('/free/%41%62')).toBe('200');
+  });
+
   test('takes a Request, and two identical POSTs both pass', async () => {
     const fetch = agent();
     const responses = await Promise.all(
@@ -116,9 +121,10 @@ describe('the budget', () => {
 });
 
 describe('credentials', () => {
-  test('parallel calls buy once, and other paths of the route reuse it with no new invoice', async () => {
+  test('more parallel calls than the service has invoices for buy once, and later ones ask for none', async () => {
     const fetch = agent();
-    expect(tally(await Promise.all(Array.from({ length: 20 }, () => fetch.outcome())))).toEqual({ 200: 20 });
+    const calls = Array.from({ length: 80 }, (_, at) => fetch.outcome(`/hourly/${at}`));
+    expect(tally(await Promise.all(calls))).toEqual({ 200: 80 });
     const invoices = node.invoices.size;
     expect([await fetch.outcome('/hourly/rome'), fetch.spentSats, node.invoices.size]).toEqual([
       '200',

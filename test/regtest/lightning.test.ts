@@ -80,7 +80,7 @@ test.skipIf(!own)(
   },
 );
 
-// Last, because it stops the seller's node.
+// After the others that use the seller's node, because it stops it for a while.
 describe('against lnd', () =>
   lightningSuite({
     secrets,
@@ -88,3 +88,15 @@ describe('against lnd', () =>
     fetch,
     outage: own && { begin: own.seller.stop, end: () => own.seller.start() },
   }));
+
+test.skipIf(!own)('a seller whose channels are all unannounced is paid by its route hints', async () => {
+  const hidden = await own!.startHidden();
+  const node = new Lnd({ ...hidden, fetch: fetchTrusting(hidden.cert) });
+  const pay = async (more = {}) => {
+    const { invoice } = await node.createInvoice({ sats: 21, memo: '', expirySeconds: 600, ...more });
+    return (await wallet.pay(invoice, 10_000)).status;
+  };
+  // The hint needs the seller's channel update, which comes by gossip.
+  await expect.poll(pay, { timeout: 200_000, interval: 1000 }).toBe('succeeded');
+  expect(await pay({ private: false })).toBe('failed');
+});

@@ -151,7 +151,28 @@ export async function startRegtest() {
   await synced();
   await until('a route', () => payer.call(`/v1/graph/routes/${pubkey}/1000`));
 
+  /** A third node, whose only channel is unannounced. The payer can reach it only through the seller. */
+  async function startHidden() {
+    const hidden = await lnd('hidden');
+    await until('a synced node', async () => (await hidden.call('/v1/getinfo')).synced_to_chain);
+    const { identity_pubkey: key } = await hidden.call('/v1/getinfo');
+    const { address: addr } = await seller.call('/v1/newaddress');
+    const mine = async () => {
+      await until('a transaction', async () => (await chain('getrawmempool')).length > 0);
+      await chain('generate', 6);
+      await synced();
+    };
+    await until('funds for the seller', () => payer.call('/v1/transactions', { addr, amount: '2000000' }));
+    await mine();
+    await until('a peer', () => seller.call('/v1/peers', { addr: { pubkey: key, host: hidden.listen } }));
+    const channel = { node_pubkey_string: key, local_funding_amount: '1000000', private: true };
+    await until('an unannounced channel', () => seller.call('/v1/channels', channel));
+    await mine();
+    return { ...hidden, macaroon: await hidden.bake('/lnrpc.Lightning/AddInvoice') };
+  }
+
   return {
+    startHidden,
     seller: {
       ...seller,
       macaroon: await seller.bake(

@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { json } from 'node:stream/consumers';
 import { describe, expect, test } from 'vitest';
 import { COMPATIBILITY_DATE } from '../../cli/local/package.ts';
 import { bundle, GATEWAY, LIGHTNING } from '../../cli/local/workers.ts';
@@ -56,6 +57,22 @@ test('Cloudflare Access headers go to the node, and no LND secret to the gateway
   expect(
     Object.keys(await gateway.miniflare.getBindings(GATEWAY)).filter((name) => name.startsWith('LND')),
   ).toEqual([]);
+});
+
+test.each([
+  [undefined, [true]],
+  ['off', [false]],
+  ['no', []],
+])('with LND_ROUTE_HINTS %s, the node is asked for route hints: %j', async (LND_ROUTE_HINTS, asked) => {
+  const seen = [];
+  const lnd = atEnd(
+    await listen(async (request, response) => response.end(String(seen.push(await json(request))))),
+  );
+  const gateway = await startGateway(policy, {
+    secrets: { ...node.secrets, LND_URL: lnd.url, LND_ROUTE_HINTS },
+  });
+  await gateway.verify(agent);
+  expect(seen.map((body) => body.private)).toEqual(asked);
 });
 
 /** The gateway, with a user's worker at /agent that is bound to it and to the lightning worker. */

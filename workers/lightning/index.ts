@@ -18,7 +18,15 @@ const invoiceRequestSchema = z.strictObject({
   sats: z.int().min(1),
   memo: z.string().max(256),
   expirySeconds: z.int().min(1).max(86_400),
+  private: z.boolean().optional(),
 });
+
+function wantsRouteHints({ LND_ROUTE_HINTS }: LightningSecrets): boolean {
+  // A misspelt "off" must not publish the channels.
+  if (LND_ROUTE_HINTS && !/^(on|off)$/.test(LND_ROUTE_HINTS))
+    throw new Error('LND_ROUTE_HINTS must be "on" or "off"');
+  return LND_ROUTE_HINTS !== 'off';
+}
 
 const attempt = <T>(call: () => Promise<T>): Promise<Result<T>> =>
   Promise.resolve()
@@ -32,9 +40,11 @@ export default class Lightning extends WorkerEntrypoint<LightningSecrets> implem
   }
 
   createInvoice(request: InvoiceRequest): Promise<Result<NewInvoice>> {
-    return attempt(() =>
-      lndFrom(this.env, 'LND_MACAROON').createInvoice(unwrap(check(invoiceRequestSchema, request))),
-    );
+    return attempt(() => {
+      const asked = unwrap(check(invoiceRequestSchema, request));
+      const withHints = wantsRouteHints(this.env) && asked.private !== false;
+      return lndFrom(this.env, 'LND_MACAROON').createInvoice({ ...asked, private: withHints });
+    });
   }
 
   lookupInvoice(paymentHash: string): Promise<Result<InvoiceState | undefined>> {
