@@ -174,10 +174,9 @@ describe.each(Object.entries(RUNNERS))('on %s', (platform, run) => {
     const numRuns = Number(process.env.FETCH_RUNS ?? 100);
     let answered = 0;
     await fc.assert(
-      fc.asyncProperty(
-        anyCase(platform),
-        async (one) => void ((await compare(one)).result.status && answered++),
-      ),
+      fc.asyncProperty(anyCase(platform), async (one) => {
+        if ((await compare(one)).result.status) answered++;
+      }),
       { numRuns },
     );
     expect(answered).toBeGreaterThan(numRuns / 3);

@@ -88,7 +88,7 @@ describe('a payment in doubt', () => {
 
   test("is free again once the invoice's time is over, where a node has no record of it", async () => {
     const { market, wallet } = setUp();
-    const pay = vi.fn(wallet.pay).mockRejectedValueOnce(new Error('unreachable'));
+    const pay = vi.fn(wallet.pay.bind(wallet)).mockRejectedValueOnce(new Error('unreachable'));
     const agent = market.agent({ wallet: { ...wallet, pay, hasFullRecords: true } });
     await agent.outcome();
     pass(INVOICE_SECONDS + 61);
