@@ -137,10 +137,7 @@ export async function publish(run: Invocation, account: Account, purpose: Purpos
   } catch (error) {
     run.out.warn(`The answers could not be recorded, so the events will be sent again: ${messageOf(error)}`);
   }
-  if (
-    purpose === 'everything' ||
-    current.some(({ type, event }) => type === 'identity' && accepted.has(event.id))
-  )
+  if (purpose !== 'grant' || current.some(({ type, event }) => type === 'identity' && accepted.has(event.id)))
     disputes.push(...(await destroyRetiredKeys(run, account)));
 
   const endingIds = new Set([...endings].map(({ event }) => event.id));

@@ -44,13 +44,13 @@ export async function destroyRetiredKeys({ out }: Invocation, account: Account):
   const { due } = log;
   for (const key of log.targets.length > 0 ? account.retiredKeys() : []) {
     const successor = log.successorOf(key);
-    if (!successor || log.identitiesOf(successor.event.pubkey).some(({ event }) => due.has(event.id)))
-      continue;
+    if (!successor) continue;
+    const isTaken = !log.identitiesOf(successor.event.pubkey).some(({ event }) => due.has(event.id));
     const { all, prior, silent } = await findRivals(log, key);
     const advice = `Have services pin ${commitmentTo(successor.event.pubkey)} for it. The old key stays in ${account.oldKeyPath(key)}.`;
     if (prior) disputes.push(`${describeRival(key, prior)} ${advice}`);
     else if (all[0]) out.warn(`${describeRival(key, all[0])} That is a sign of theft. ${advice}`);
-    else if (silent.length === 0) account.destroyRetiredKey(key);
+    else if (isTaken && silent.length === 0) account.destroyRetiredKey(key);
   }
   return disputes;
 }

@@ -86,7 +86,7 @@ async function begin(run: Invocation, account: Account, options: Options): Promi
   const { compromised = false, lost, successor: typed = run.home.successorPath(account.name) } = options;
   const successor = await readSuccessor(typed);
   const successorPath = successor.file ? successor.source : run.home.successorPath(account.name);
-  if (log.data.signed.length === 0 && successor.file) {
+  if (log.all('identity').length === 0 && successor.file) {
     run.out.warn('The signing log is missing, so no delegation or attestation can be re-issued.');
     log.addTargets(successor.file);
     log.append([successor.file.identity]);
@@ -119,12 +119,15 @@ async function begin(run: Invocation, account: Account, options: Options): Promi
 
 /** Moves the next successor from the journal to its file. It can be done twice. */
 function placeSuccessor(
+  { home }: Invocation,
   account: Account,
   { keys, ...journal }: Journal,
   movedTo: string | undefined,
 ): string | undefined {
   if (!keys) return undefined;
-  const path = movedTo && !isExportedKey(movedTo) ? resolve(movedTo) : keys.successorPath;
+  // The home folder may have moved since, or be mounted elsewhere in another container.
+  const recorded = [keys.successorPath, home.successorPath(account.name)].find((one) => existsSync(one));
+  const path = movedTo && !isExportedKey(movedTo) ? resolve(movedTo) : (recorded ?? keys.successorPath);
   requireVacant(path, keys.active.pubkey, keys.successor.pubkey);
   SUCCESSOR_FILE.write(path, keys.successor);
   JOURNAL_FILE.write(account.journalPath, journal);
@@ -174,7 +177,7 @@ async function advance(run: Invocation, account: Account, options: Options): Pro
   if (earlier) account.switchKey(earlier);
   const resumed = earlier !== undefined && isRepeat(account, earlier, options);
   if (resumed) run.out.progress('Finishing the rotation that was interrupted...');
-  const placed = earlier && !resumed ? placeSuccessor(account, earlier, options.successor) : undefined;
+  const placed = earlier && !resumed ? placeSuccessor(run, account, earlier, options.successor) : undefined;
   const journal = resumed
     ? earlier
     : await begin(run, account, { ...options, successor: placed ?? options.successor });
@@ -186,7 +189,7 @@ async function advance(run: Invocation, account: Account, options: Options): Pro
     return {
       journal,
       resumed,
-      successorPath: placeSuccessor(account, journal, options.successor),
+      successorPath: placeSuccessor(run, account, journal, options.successor),
       problems: [],
     };
   } catch (error) {

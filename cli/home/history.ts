@@ -6,6 +6,7 @@ import { versionsToKeep } from '../../shared/identity/key-record.ts';
 import { addressOf } from '../../shared/nostr/address.ts';
 import { eventSchema, KIND, type NostrEvent } from '../../shared/nostr/event.ts';
 import { chunks } from '../../shared/relays/paging.ts';
+import { sha256Hex, utf8 } from '../../shared/values/encoding.ts';
 import { Format } from '../files.ts';
 import { groupBy, lastBy } from './grouping.ts';
 
@@ -50,11 +51,11 @@ export class History {
     this.#dir = dir;
   }
 
-  /** A file is named by its first and last event, so the same move can be made twice. */
+  /** A file is named by what it holds, so the same move can be made twice. */
   add(events: readonly NostrEvent[]): void {
     for (const some of chunks(events, EVENTS_PER_FILE)) {
-      const name = [some[0]?.created_at, some[0]?.id.slice(0, 16), some.at(-1)?.id.slice(0, 16), some.length];
-      HISTORY_FILE.write(join(this.#dir, `${name.join('-')}.json`), { events: some });
+      const digest = sha256Hex(utf8(some.map(({ id }) => id).join())).slice(0, 32);
+      HISTORY_FILE.write(join(this.#dir, `${some[0]?.created_at}-${digest}.json`), { events: some });
     }
   }
 

@@ -3,6 +3,7 @@ import { createInterface } from 'node:readline/promises';
 import { Writable } from 'node:stream';
 import { isatty, ReadStream } from 'node:tty';
 import { decodeFile } from '../../shared/values/json.ts';
+import { printable } from '../../shared/values/text.ts';
 import { BadInput, given } from '../failure.ts';
 import { readBytes } from '../files.ts';
 
@@ -39,12 +40,25 @@ export async function askHidden(question: string): Promise<string> {
   }
 }
 
+/** A file is read once, because it may be a pipe. */
+const fromFiles = new Map<string, string>();
+
+function readPassphrase(path: string): string {
+  const text = given(path, decodeFile(readBytes(path, 4096))).replace(/\r?\n$/, '');
+  // To trim it would lock out the keys that were encrypted with it.
+  const oddity = !text
+    ? 'is empty'
+    : text !== text.trim() && 'has spaces or blank lines at an end, which count as part of the passphrase';
+  if (oddity) console.error(printable(`Warning: ${path} ${oddity}.`));
+  return text;
+}
+
 /** From the variable, or from the file that `<variable>_FILE` names. */
 export function passphraseIn(variable: string): string | undefined {
   const { [variable]: direct, [`${variable}_FILE`]: path } = process.env;
-  return (
-    direct || (path && given(path, decodeFile(readBytes(path, 4096))).replace(/\r?\n$/, '')) || undefined
-  );
+  if (direct || !path) return direct || undefined;
+  if (!fromFiles.has(path)) fromFiles.set(path, readPassphrase(path));
+  return fromFiles.get(path) || undefined;
 }
 
 let typed: string | undefined;

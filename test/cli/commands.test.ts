@@ -13,10 +13,10 @@ import {
   startRelay,
   startStandIn,
 } from '../support/gateway.ts';
+import { failure } from '../support/homes.ts';
 import { Actor, someKey, story } from '../support/story.ts';
 import { CHAINS } from '../support/vectors.ts';
 
-const failure = (code: number, text: string) => ({ code, stderr: expect.stringContaining(text) });
 const target = someKey(7).pubkey;
 
 describe('keys', () => {

@@ -5,17 +5,17 @@ import { expect, test } from 'vitest';
 import { commitmentTo, publicKeyOf, unixNow, verifyChain } from '../../shared/index.ts';
 import { machine, PASSPHRASE } from '../support/cli.ts';
 import { startRelay } from '../support/gateway.ts';
+import { readJson } from '../support/homes.ts';
 import { ROOT } from '../support/processes.ts';
 import { NEED, someKey } from '../support/story.ts';
 
 const [kept, dropped] = [someKey(1).pubkey, someKey(2).pubkey];
-const read = (path: string) => JSON.parse(readFileSync(path, 'utf8'));
 
 const original = machine();
 const { pubkey: oldKey, nextKeyHash } = await original.json('identity create acme --capability weather');
 for (const key of [kept, dropped]) await original.json(`delegate ${key} --capability weather`);
 await original(`revoke ${dropped}`);
-const oldSecret = read(original.path('identities/acme/key.json')).ncryptsec;
+const oldSecret = readJson(original.path('identities/acme/key.json')).ncryptsec;
 
 async function copy() {
   const relay = await startRelay();
@@ -43,7 +43,7 @@ test.each(Array.from({ length: 14 }, (_, step) => step))(
     expect([commitmentTo(pubkey), resumed]).toEqual([nextKeyHash, step > 0]);
 
     const [active, successor] = ['identities/acme/key.json', 'successors/acme.json'].map((path) =>
-      publicKeyOf(decrypt(read(cli.path(path)).ncryptsec, PASSPHRASE)),
+      publicKeyOf(decrypt(readJson(cli.path(path)).ncryptsec, PASSPHRASE)),
     );
     expect([active, commitmentTo(successor)]).toEqual([pubkey, Object.values(policy.pins)[0]]);
     expect([codeOf(kept), codeOf(dropped), codeOf(oldKey)]).toEqual(['ok', 'no_delegation', 'key_retired']);
