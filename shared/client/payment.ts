@@ -139,6 +139,7 @@ export class Payment {
     }
     this.trouble = quote(state.reason);
     if (this.#claimedPaid) return 'no_record';
-    return hasFullRecords || !this.purchase.retried ? 'unpaid' : 'attempt_failed';
+    // An earlier request may still be on its way, and a node begins a failed payment anew until the invoice closes.
+    return !this.purchase.retried || (hasFullRecords && wasClosed) ? 'unpaid' : 'attempt_failed';
   }
 }

@@ -11,7 +11,7 @@ interface Group {
 /** Leave to send a request that may be answered with a challenge. */
 export interface Probe {
   readonly names: readonly string[];
-  /** It met no challenge, so one more of its kind may run from now on. */
+  /** It met no challenge, so one more of its kind may run, until none does. */
   widen(most?: number): void;
   /** It met a challenge, or waits for a purchase. Its kind waits until it ends. */
   narrow(): void;
@@ -72,6 +72,8 @@ export class Probes {
         for (const waiter of this.#waiting) {
           if (hasRoom(waiter.groups) && this.#waiting.delete(waiter)) waiter.start();
         }
+        // That earlier requests were free says nothing of the next ones.
+        for (const group of groups) if (group.running === 0) group.width = 1;
       },
     };
     for (const group of groups) group.running++;

@@ -111,10 +111,9 @@ export class Shopper {
       });
       const offer = readOffer(response, errand.target);
       tell?.(response.status, offer?.ok ? offer.value.scope : undefined);
-      const wasProbe = errand.probe !== undefined;
       this.#learn(errand, shown, response.status, offer?.ok ? offer.value : undefined);
       if (sends === MAX_SENDS || !this.#mayBuy(errand, shown)) return response;
-      if (!offer && !(await this.#deservesAnotherTry(errand, shown, response, wasProbe))) return response;
+      if (!offer && !(await this.#deservesAnotherTry(errand, shown, response))) return response;
       discard(response);
       if (offer?.ok === false)
         throw new PaymentError('invoice_refused', `The invoice was not paid, because ${offer.error}.`);
@@ -145,14 +144,13 @@ export class Shopper {
     errand: Errand,
     shown: Purchase | undefined,
     response: Response,
-    wasProbe: boolean,
   ): Promise<boolean> {
     // The service no longer knows the credential, as when its root key was withdrawn.
     if (response.status === 401)
       return shown !== undefined && (await refusalCode(response)) === 'token_invalid';
-    if (response.status !== 429 || wasProbe || this.#underWay < 2) return false;
+    if (response.status !== 429 || this.#underWay < 2) return false;
     if ((await refusalCode(response)) !== 'rate_limited') return false;
-    // A price has changed under many calls at once, and this one got no invoice. It can share another's purchase.
+    // Many calls met a price at once, and this one got no invoice. It can share another's purchase.
     const isShared = (): boolean =>
       [...this.#orders.values()].some(
         (order) =>

@@ -2,7 +2,15 @@ import fc from 'fast-check';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
 import { type PaymentState, unixNow, type Wallet } from '../../shared/index.ts';
 import { type Bill, INVOICE_SECONDS, Market, PERIOD_SECONDS } from '../support/market.ts';
-import { type Answer, error, type Model, MODELS, walletOn, withoutRelay } from '../support/wallet-models.ts';
+import {
+  type Answer,
+  error,
+  type Model,
+  MODELS,
+  nodeOn,
+  walletOn,
+  withoutRelay,
+} from '../support/wallet-models.ts';
 
 // The three rules of paying, against a ledger of what really left. A wallet may answer anything at any step, but for what
 // no client could survive: that the only attempt failed when it did not, or a fee that is lower than it was.
@@ -51,8 +59,8 @@ const story = fc.record({
   fates: fc.array(fc.constantFrom<Bill['state']>('in_flight', 'failed', 'paid'), { maxLength: 5 }),
   feeMsat: fc.constantFrom(0, 3000, 10_000),
   totalSats: fc.constantFrom(110, 325, 5000),
-  /** A wallet of the user's own, which gives states and not NIP-47 answers. */
-  isOwn: fc.boolean(),
+  /** A wallet of the user's own gives states, and not NIP-47 answers. So does a node. */
+  kind: fc.constantFrom('nwc', 'own', 'node'),
 });
 
 /** The model does its work, and the script decides what is said about it. A late request is handled after its timeout. */
@@ -89,18 +97,36 @@ function sloppy(wallet: Wallet): Wallet {
   };
 }
 
+/** A node does not lie, but its answer may be lost, and a request may reach it late. */
+function distant(node: Wallet, answers: unknown[], late: (() => unknown)[]): Wallet {
+  async function ask(call: () => Promise<PaymentState>): Promise<PaymentState> {
+    const answer = answers.shift() ?? 'honest';
+    if (answer === 'honest' || Object.hasOwn(answer, 'error')) return call();
+    const unheard = () => call().catch(() => {});
+    if (answer === 'silent') await unheard();
+    else late.push(unheard);
+    throw new Error('no answer');
+  }
+  return {
+    ...node,
+    pay: (invoice, maxFeeMsat) => ask(() => node.pay(invoice, maxFeeMsat)),
+    track: (hash) => ask(() => node.track(hash)),
+  };
+}
+
 test('whatever a wallet answers: one invoice a purchase, no more than the budget, and no route closed for good', async () => {
   const seen = new Set<string>();
-  const holds = fc.asyncProperty(story, async ({ steps, totalSats, feeMsat, isOwn, ...given }) => {
+  const holds = fc.asyncProperty(story, async ({ steps, totalSats, feeMsat, kind, ...given }) => {
     const [market, store, late] = [new Market(), new Map<string, string>(), [] as (() => unknown)[]];
     const [answers, fates] = [[...given.answers], [...given.fates]];
     const model = scripted(market, MODELS[given.model], answers, late);
     const nwc = withoutRelay(walletOn(market, model, fates, feeMsat));
-    const wallet = isOwn ? sloppy(nwc) : nwc;
+    const node = distant(nodeOn(market, fates, feeMsat), answers, late);
+    const wallet = { nwc, own: sloppy(nwc), node }[kind];
     const budget = { perCallSats: 110, totalSats };
     const start = (total = totalSats) =>
       market.agent({
-        wallet: { ...wallet, feeReserveMsat: () => 10_000 },
+        wallet: kind === 'own' ? { ...wallet, feeReserveMsat: () => 10_000 } : wallet,
         store,
         budget: { ...budget, totalSats: total },
       });

@@ -3,7 +3,7 @@ import { memoryStore, Purchases } from '../../shared/client/purchases.ts';
 import { type Wallet } from '../../shared/index.ts';
 import { type Bill, INVOICE_SECONDS, Market, PERIOD_SECONDS, SHOP } from '../support/market.ts';
 import { tally } from '../support/story.ts';
-import { error, type Model, MODELS, walletOn, withoutRelay } from '../support/wallet-models.ts';
+import { error, type Model, MODELS, nodeOn, walletOn, withoutRelay } from '../support/wallet-models.ts';
 
 afterEach(() => void vi.useRealTimers());
 const pass = (seconds: number) => vi.setSystemTime(Date.now() + seconds * 1000);
@@ -93,6 +93,16 @@ describe('a payment in doubt', () => {
     await agent.outcome();
     pass(INVOICE_SECONDS + 61);
     expect([await agent.outcome(), agent.spentSats]).toEqual(['200', 100]);
+  });
+
+  test('is not replaced when a node fails the retry, while the first request may still reach it', async () => {
+    const market = new Market();
+    const node = nodeOn(market, ['failed']);
+    const pay = vi.fn(node.pay.bind(node)).mockRejectedValueOnce(new Error('no answer'));
+    const agent = market.agent({ wallet: { ...node, pay } });
+    expect([await agent.outcome(), await agent.outcome()]).toEqual(['payment_pending', 'payment_pending']);
+    await node.pay(...pay.mock.calls[0]!);
+    expect([await agent.outcome(), market.outSats, agent.spentSats]).toEqual(['200', 100, 100]);
   });
 
   test('does not hang on a wallet that never returns, and takes its late answer', async () => {
@@ -226,9 +236,12 @@ describe('parallel calls', () => {
     expect([await many(10, () => agent.outcome()), market.outSats]).toEqual([{ 402: 10 }, 100]);
   });
 
-  test('all pass when the service ends their credential early, and has too few invoices for them', async () => {
+  /** The service gives three invoices, and `/hourly/free-*` costs nothing. */
+  function stingy() {
     const { market, wallet } = setUp();
+    let challenges = 0;
     const fetch = async (url: string, init: RequestInit) => {
+      if (url.includes('/free-')) return new Response();
       const response = await market.fetch(url, init);
       if (response.status !== 402) return response;
       const isPastLimit = ++challenges > 3;
@@ -236,8 +249,26 @@ describe('parallel calls', () => {
       if (isPastLimit) return Response.json({ code: 'rate_limited' }, { status: 429 });
       return new Promise<Response>((resolve) => setTimeout(resolve, 20, response));
     };
-    let challenges = 0;
-    const agent = market.agent({ wallet, fetch });
+    return { market, agent: market.agent({ wallet, fetch }) };
+  }
+
+  test('share one challenge however many free answers came before', async () => {
+    const { market, agent } = stingy();
+    await many(20, (at) => agent.outcome(`/hourly/free-${at}`));
+    expect([await many(20, (at) => agent.outcome(`/hourly/${at}`)), market.bills.size]).toEqual([
+      { 200: 20 },
+      1,
+    ]);
+  });
+
+  test('all pass when free answers let more go at once than the service has invoices for', async () => {
+    const { market, agent } = stingy();
+    const outcomes = await many(30, (at) => agent.outcome(`/hourly/${at < 15 ? 'free-' : ''}${at}`));
+    expect([outcomes, market.out.length]).toEqual([{ 200: 30 }, 1]);
+  });
+
+  test('all pass when the service ends their credential early, and has too few invoices for them', async () => {
+    const { market, agent } = stingy();
     await agent.outcome();
     market.out[0]!.opensUntil = 0;
     expect([await many(20, () => agent.outcome()), market.out.length]).toEqual([{ 200: 20 }, 2]);

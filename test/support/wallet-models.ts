@@ -1,4 +1,4 @@
-import { unixNow, type Wallet } from '../../shared/index.ts';
+import { type PaymentState, unixNow, type Wallet } from '../../shared/index.ts';
 import { readLookupAnswer, readPayAnswer } from '../../shared/lightning/nwc-answers.ts';
 import type { Bill, Market } from './market.ts';
 
@@ -97,5 +97,30 @@ export function withoutRelay(service: ReturnType<typeof walletOn>): Wallet {
     feeReserveMsat: () => 10_000,
     pay: async (invoice) => readPayAnswer(await ask('pay_invoice', { invoice }), true),
     track: async (hash) => readLookupAnswer(await ask('lookup_invoice', { payment_hash: hash }), hash),
+  };
+}
+
+/** A stand-in for a Lightning node, whose every answer is true. Like LND, it may try a failed payment again. */
+export function nodeOn(market: Market, fates: Bill['state'][] = [], feeMsat = 0): Wallet {
+  const stateOf = ({ state, preimage, feeMsat: fee }: Bill): PaymentState =>
+    (
+      {
+        unpaid: { status: 'unknown' },
+        in_flight: { status: 'pending' },
+        failed: { status: 'failed', reason: 'no route' },
+        paid: { status: 'succeeded', preimage, feeMsat: fee },
+      } as const
+    )[state];
+  return {
+    hasFullRecords: true,
+    async pay(invoice, maxFeeMsat) {
+      const bill = market.billOf(invoice);
+      bill.asked++;
+      if (isOut(bill)) return { status: 'pending' };
+      if (isExpired(bill)) throw new Error('the invoice has expired');
+      market.begin(bill, feeMsat > maxFeeMsat ? 'failed' : (fates.shift() ?? 'paid'), feeMsat);
+      return stateOf(bill);
+    },
+    track: async (hash) => stateOf(market.bills.get(hash)!),
   };
 }
