@@ -1,5 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { bundle } from '../../cli/local/workers.ts';
 import { listen } from '../../cli/sandbox/loopback.ts';
@@ -38,7 +39,7 @@ const upstream = atEnd(
 );
 const gateway = await startGateway(
   policyFor([operator], { cacheSeconds: 0.2 }, { upstream: upstream.url, routes }),
-  { secrets: node.secrets, script: await bundle(join(ROOT, 'test/support/faulty-mirror-worker.ts')) },
+  { secrets: node.secrets, script: await bundle(join(ROOT, 'test/support/faulty-objects-worker.ts')) },
 );
 await gateway.give(...events);
 
@@ -108,6 +109,11 @@ describe('authority that ends also ends what is open, on both sides', () => {
       open(retiring, 'events'),
       open(trusted, 'events', { path: '/trusted' }),
       open(payer, 'events', { path: '/period', headers }),
+      // A caveat that the holder adds must not buy more.
+      open(payer, 'events', {
+        path: '/period',
+        headers: narrowed(period, `expires_at < ${soon}`, 'request_count ≤ 9'),
+      }),
     ]);
     const download = await open(payer, 'download', { path: '/period', headers });
     await gateway.give(retiring.successor({ gracePeriod: 0 }).identity, operator.attest(trusted, 0));
@@ -117,6 +123,7 @@ describe('authority that ends also ends what is open, on both sides', () => {
       'expired',
       'key_retired',
       'trust_too_low',
+      'caveat_unsatisfied',
       'caveat_unsatisfied',
     ]);
     download.behind.end('x'.repeat(96));
@@ -176,6 +183,27 @@ describe('an agent that hangs up', () => {
     const call = await open(forecaster, kind as keyof typeof KINDS, { path: '/counted', headers });
     call.stop();
     expect([await call.closed, await remaining(forecaster, headers)]).toEqual(['cut', 0]);
+  });
+
+  test.each(['mirrors', 'meters'])('while it waits for the %s keeps its paid request', async (objects) => {
+    const { agent } = await hired();
+    const once = narrowed(await paid(agent, '/counted'), 'request_count ≤ 1');
+    const seen = async () => (await gateway.send('/seen')).json;
+    // What the gateway knows of the agent is then too old to use.
+    await setTimeout(300);
+    await gateway.send(`/${objects}/stall`);
+    const sent = signedBy(agent, ORIGIN, { path: '/counted', headers: { ...once, 'X-Kind': 'slow' } });
+    let wasCalled = false;
+    waiting.set(sent.headers!['X-Nostr-Sig'] as string, () => (wasCalled = true));
+    const call = exchange(gateway.url, sent);
+    await expect.poll(async () => (await seen()).stalled).toBeGreaterThan(0);
+    const { hungUp } = await seen();
+    call.stop();
+    await expect.poll(async () => (await seen()).hungUp).toBeGreaterThan(hungUp);
+    await gateway.send(`/${objects}/work`);
+    await expect.poll(async () => (await seen()).stalled).toBe(0);
+    await expect.poll(() => remaining(agent, once)).toBe(0);
+    expect(wasCalled).toBe(false);
   });
 
   test('is found by the heartbeat, where the runtime notices only a write', async () => {

@@ -11,7 +11,7 @@ import type { Entitlement } from '../../../shared/l402/credential.ts';
 import { type AgentRequest, type Demand, demandOf, type RequestHead } from '../../../shared/policy/demand.ts';
 import { termsIn } from '../../../shared/policy/policy.ts';
 import { type Match, matchRoute, routeName } from '../../../shared/policy/routes.ts';
-import type { Route, Service } from '../../../shared/policy/schema.ts';
+import type { Price, Route, Service } from '../../../shared/policy/schema.ts';
 import { type Denial, deny, STATUS } from '../../../shared/values/codes.ts';
 import { fail, ok, type Result } from '../../../shared/values/result.ts';
 import { unixNow } from '../../../shared/values/time.ts';
@@ -42,6 +42,7 @@ export interface Outcome {
   readonly decision: Decision;
   /** The payment that the request was counted against. */
   readonly entitlement: Entitlement | undefined;
+  readonly price: Price | undefined;
   /** Asks about authority and trust again. It counts nothing, and a failure to find out is a denial. */
   readonly recheck: () => Promise<Denial | undefined>;
 }
@@ -60,6 +61,7 @@ class DecisionSteps {
   route: string | undefined;
   tool: string | undefined;
   entitlement: Entitlement | undefined;
+  price: Price | undefined;
   recheck: Outcome['recheck'] = () => Promise.resolve(undefined);
   readonly #call: Call;
   readonly #service: Service;
@@ -86,6 +88,7 @@ class DecisionSteps {
     if (!demanded.ok) return demanded.error;
     const demand = demanded.value;
     this.tool = demand.tool;
+    this.price = demand.price;
     if (paymentOnly === 'challenge' && !demand.price)
       return deny('no_route', 'This route has no price; call it without paying.');
 
@@ -250,7 +253,7 @@ export async function decideToServe(
     warnings,
     ms: Date.now() - started,
   });
-  return { decision, entitlement: steps.entitlement, recheck: steps.recheck };
+  return { decision, entitlement: steps.entitlement, price: steps.price, recheck: steps.recheck };
 }
 
 /** For a door that only passes the decision on. */

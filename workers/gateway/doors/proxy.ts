@@ -10,7 +10,7 @@ import type { Call } from '../isolate.ts';
 import { Problem } from '../problem.ts';
 import { exposeToPages, preflightMethod, preflightResponse } from './cors.ts';
 import { McpSession } from './mcp-session.ts';
-import { callUpstream } from './upstream-call.ts';
+import { callUpstream, hungUp } from './upstream-call.ts';
 
 /** The proxied service whose origin this request is for. */
 export function proxiedService({ proxied }: Policy, request: Request): Service | undefined {
@@ -45,7 +45,10 @@ async function serve(request: Request, call: Call, service: Service): Promise<Re
   const session = new McpSession(call, service, request);
   const outcome = await decideToServe(call, service, unread, {
     door: 'proxy',
-    objects: (actsFor) => session.check(actsFor),
+    objects: (actsFor) => {
+      if (request.signal.aborted) throw hungUp();
+      return session.check(actsFor);
+    },
   });
   if (!outcome.decision.allow) return refusalResponse(outcome.decision);
   const { body } = await unread.read();
@@ -62,7 +65,10 @@ async function serve(request: Request, call: Call, service: Service): Promise<Re
 export async function proxy(request: Request, call: Call, service: Service): Promise<Response> {
   const askedMethod = preflightMethod(request);
   if (askedMethod) return preflightResponse(request, askedMethod);
-  const response = await serve(request, call, service).catch(failureResponse);
+  const served = serve(request, call, service).catch(failureResponse);
+  // The runtime drops a handler whose caller hangs up, and a request that was just counted would never be given back.
+  call.ctx.waitUntil(served);
+  const response = await served;
   exposeToPages(request, response);
   return response;
 }

@@ -1,5 +1,4 @@
 import { decisionOf, refusalResponse } from '../../../shared/decisions/decision.ts';
-import type { Entitlement } from '../../../shared/l402/credential.ts';
 import type { Service } from '../../../shared/policy/schema.ts';
 import { type Denial, deny, STATUS } from '../../../shared/values/codes.ts';
 import { unixNow } from '../../../shared/values/time.ts';
@@ -32,12 +31,16 @@ const isUnreachable = (status: number): boolean => (status >= 520 && status <= 5
 
 const PERIOD_OVER = deny('caveat_unsatisfied', 'The period that was paid for is over; pay for another.');
 
-/** A download or a call is served to its end. But an event stream has none, so it lasts for the time that was bought. */
-function endOfPeriod({ method }: Request, headers: Headers, paid: Entitlement | undefined): number {
-  return method === 'GET' && isEventStream(headers) && paid?.maxRequests === Infinity
-    ? paid.expiresAt
-    : Infinity;
+/**
+ * A download or a call is served to its end. But an event stream has none, so it lasts for the time that was bought. The
+ * price says whether time was bought, since a holder can add a `request_count` to any credential.
+ */
+function endOfPeriod({ request, entitlement, price }: Allowed, headers: Headers): number {
+  const isEndless = request.method === 'GET' && isEventStream(headers);
+  return isEndless && entitlement && price?.requests === undefined ? entitlement.expiresAt : Infinity;
 }
+
+export const hungUp = (): Problem => new Problem(400, 'The caller hung up.');
 
 /** One allowed request, from the call to the upstream until the last byte of its answer. */
 class UpstreamCall {
@@ -68,7 +71,7 @@ class UpstreamCall {
       // An agent can hang up, or have itself revoked, once the work is under way. So neither is given back.
       if (denial ? STATUS[denial.code] === 503 : !hasHungUp || !wasSent) await this.#giveBack();
       if (denial) return refusalResponse(decisionOf(denial, { headers: retryHeader(STATUS[denial.code]) }));
-      throw hasHungUp ? new Problem(400, 'The caller hung up.') : error;
+      throw hasHungUp ? hungUp() : error;
     }
   }
 
@@ -93,7 +96,7 @@ class UpstreamCall {
   }
 
   async #passOn(fetched: Response): Promise<Response> {
-    const { request, decision, entitlement, session } = this.#allowed;
+    const { request, decision, session } = this.#allowed;
     const watch = this.#watch;
     const response = decision.tools ? await withListedTools(fetched, decision.tools) : fetched;
     const { status, statusText } = response;
@@ -102,7 +105,7 @@ class UpstreamCall {
     await session.seal(headers, decision.agent);
     await watch.cleared();
 
-    const endsAt = endOfPeriod(request, headers, entitlement);
+    const endsAt = endOfPeriod(this.#allowed, headers);
     watch.add(() => this.#logged(unixNow() < endsAt ? undefined : PERIOD_OVER));
     const hasBody = request.method !== 'HEAD' && !WITHOUT_BODY.has(status);
     const body = hasBody && response.body ? watchedBody(response.body, headers, watch) : null;
