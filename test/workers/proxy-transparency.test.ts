@@ -217,6 +217,37 @@ describe('generated requests and answers, sent directly and through the gateway'
   });
 });
 
+describe('an answer in a form that Node would not write', () => {
+  const OK = 'HTTP/1.1 200 OK\r\nConnection: close\r\n';
+  const HI = 'Content-Length: 2\r\n\r\nhi';
+
+  test.each([
+    ['after early hints', `HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\n${OK}${HI}`],
+    ['after a 100 that nobody asked for', `HTTP/1.1 100 Continue\r\n\r\n${OK}${HI}`],
+    ['in HTTP/1.0, ended by closing', 'HTTP/1.0 200 OK\r\n\r\nhi'],
+    ['with no reason phrase', `HTTP/1.1 200\r\nConnection: close\r\n${HI}`],
+    ['that is not in the encoding it names', `${OK}Content-Encoding: gzip\r\n${HI}`],
+    ['in two encodings', `${OK}Content-Encoding: gzip, br\r\n${HI}`],
+    ['with a Location in Latin-1', `${OK}Location: /k\xf6ln\r\n${HI}`],
+  ])('%s', async (_, written) => {
+    behave = ({ socket }) => socket.end(Buffer.from(written, 'latin1'));
+    const got = async (base: string) => {
+      const answer = await exchange(base, signedBy(agent, gateway.url, { path: '/' })).whole();
+      return { ...answer, headers: without(answer.headers, [...FRAMING, 'cache-control']) };
+    };
+    const proxied = await got(gateway.url);
+    expect(proxied).toEqual(await got(direct.url));
+    expect([proxied.status, proxied.body.toString(), proxied.ending]).toEqual([200, 'hi', 'complete']);
+  });
+});
+
+test('an upstream that refuses a long body unread is heard', async () => {
+  behave = (_, response) => response.writeHead(413).end('too long');
+  const sent = { method: 'POST', path: '/', headers: { Connection: 'keep-alive' }, body: Buffer.alloc(1e6) };
+  const { status, body, ending } = await exchangeAs(agent, gateway, sent).whole();
+  expect([status, body.toString(), ending]).toEqual([413, 'too long', 'complete']);
+});
+
 test.each(['text/plain', 'application/json', 'application/x-ndjson', 'text/event-stream'])(
   'a stream of %s arrives piece by piece, and one that breaks off is seen to',
   async (type) => {
@@ -255,6 +286,7 @@ describe('curl, against the files of an Express app', () => {
   const dir = tempDir();
   const file = Buffer.from(Array.from({ length: 50_000 }, (_, at) => `row ${at}\n`).join(''));
   writeFileSync(join(dir, 'rows.txt'), file);
+  writeFileSync(join(dir, 'a^b.txt'), 'caret');
   const app = express()
     .use(express.static(dir, { setHeaders: (response) => response.setHeader('ETag', '"v1"') }))
     .put('/upload', async (request, response) => response.send(await buffer(request)));
@@ -277,6 +309,8 @@ describe('curl, against the files of an Express app', () => {
     ['a range past the end', ['-r', '9000000-', '-o', '/dev/null'], 416],
     ['a revalidation', ['-H', 'If-None-Match: "v1"'], 304],
     ['HTTP/1.0', ['--http1.0'], 200],
+    ['a query that the runtime respells', [], 200, { path: "/rows.txt?city=L'Aquila" }],
+    ['a path that the runtime respells', [], 200, { path: '/a^b.txt' }],
     ['HEAD', ['-I', '-o', '/dev/null'], 200, { method: 'HEAD' }],
     [
       'an upload that expects 100',
