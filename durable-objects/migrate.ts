@@ -1,5 +1,8 @@
 /** Brings an object's tables up to date. Step n makes format version n, and a released step never changes. */
-export function migrate(storage: DurableObjectStorage, steps: readonly string[]): void {
+export function migrate(
+  storage: Pick<DurableObjectStorage, 'sql' | 'transactionSync'>,
+  steps: readonly string[],
+): void {
   storage.transactionSync(() => {
     const { sql } = storage;
     sql.exec('CREATE TABLE IF NOT EXISTS format (version INTEGER PRIMARY KEY)');

@@ -9,9 +9,9 @@ import { type Denial, deny } from '../../shared/values/codes.ts';
 import type { Result } from '../../shared/values/result.ts';
 
 /** What became of an event. The first two mean that it is stored. */
-export type Fate = 'kept' | 'known' | 'superseded' | 'over_quota' | 'unrelated' | 'invalid';
+export type Outcome = 'kept' | 'known' | 'superseded' | 'over_quota' | 'unrelated' | 'invalid';
 
-export const isStored = (fate: Fate): boolean => fate === 'kept' || fate === 'known';
+export const isStored = (outcome: Outcome | undefined): boolean => outcome === 'kept' || outcome === 'known';
 
 export const STALE: Denial = deny(
   'state_stale',
@@ -27,14 +27,18 @@ export interface Question {
   /** Verified events that came with the request. */
   readonly presented: readonly NostrEvent[];
   readonly evidence: boolean;
+  /** The key that the policy lists. By default, the one that names the Mirror. */
+  readonly operator?: string;
 }
 
 export interface Answer {
   readonly standing: Standing;
   /** The Mirror follows this agent, so it knows whether its key is in force. */
   readonly follows: boolean;
-  /** The standing leaves no grant out, so it also answers other needs. */
+  /** The standing leaves no grant out, so it also denies other needs. */
   readonly complete: boolean;
+  /** Each grant in the standing is vouched for, so it may allow other needs. */
+  readonly reusable: boolean;
   readonly basis?: {
     readonly events: NostrEvent[];
     readonly pins: Record<string, string>;
@@ -82,13 +86,20 @@ export const overviewSchema = treeSchema.extend({
 export type RelayState = z.infer<typeof relayStateSchema>;
 export type Overview = z.infer<typeof overviewSchema>;
 
-/** Only the gateway calls these, and it has verified every event that it hands over. */
+/** No new delegation or attestation under `name` is taken unless it is dated after `date`. */
+export type Floor = { name: string; date: number };
+
+/** Only the gateway and other Mirrors call these, and they have verified every event that they hand over. */
 export interface MirrorApi {
   standing(question: Question): Promise<Result<Answer, Denial>>;
   trust(question: TrustQuestion): Promise<Result<TrustAnswer, Denial>>;
   /** With `fromService`, a guest Mirror also keeps the identities of keys that it has not met. */
-  take(events: readonly NostrEvent[], fromService: boolean): Promise<Fate[]>;
+  take(events: readonly NostrEvent[], fromService: boolean): Promise<Outcome[]>;
   /** Stored events by index name. It asks no relay. */
-  lookUp(names: readonly string[], limit: number): NostrEvent[];
-  overview(): Promise<Result<Overview, Denial>>;
+  lookUp(names: readonly string[], limit: number): Promise<NostrEvent[]>;
+  overview(operator?: string): Promise<Result<Overview, Denial>>;
+  /** The name of the Mirror that serves this lineage, if `key` is of it. */
+  serves(key: string, identities: readonly NostrEvent[]): Promise<Result<string | undefined, Denial>>;
+  /** Takes over what the Mirror of a later key of the lineage had stored. */
+  inherit(events: readonly NostrEvent[], floors: readonly Floor[]): Promise<void>;
 }

@@ -1,221 +1,283 @@
-import { publishedAt, resolveDelegation } from '../../shared/delegation/resolve.ts';
+import { checkChain } from '../../shared/delegation/chain.ts';
+import { endedBy, resolveDelegation, versionsIn } from '../../shared/delegation/resolve.ts';
 import type { Attestation } from '../../shared/events/attestation.ts';
 import type { Delegation, Revocation } from '../../shared/events/delegation.ts';
 import type { Deletion } from '../../shared/events/deletion.ts';
-import { type Fact, INDEX, only } from '../../shared/events/facts.ts';
+import { type Fact, INDEX, MemoryFacts, only } from '../../shared/events/facts.ts';
 import type { Identity } from '../../shared/events/identity.ts';
+import { oversize, restoreEvent } from '../../shared/events/read.ts';
 import { versionsToKeep } from '../../shared/identity/key-record.ts';
-import type { View } from '../../shared/identity/view.ts';
-import { type Address, parseAddress } from '../../shared/nostr/address.ts';
-import { KIND, tagValues, winnerFirst } from '../../shared/nostr/event.ts';
+import { KIND, tagValues, winnerFirst, winnerOf } from '../../shared/nostr/event.ts';
 import { commitmentTo } from '../../shared/nostr/keys.ts';
-import { isDeleted } from '../../shared/trust/edges.ts';
-import type { Fate } from './api.ts';
-import type { Home } from './home.ts';
-import { EXEMPT, Quota } from './quota.ts';
-import type { Reach } from './reach.ts';
-import { FOREVER } from './store.ts';
+import { hasBegun, isDeleted } from '../../shared/trust/edges.ts';
+import { MAX_LINEAGE } from '../../shared/values/limits.ts';
+import { branchBelow, COMMON } from './accounts.ts';
+import type { Outcome } from './api.ts';
+import type { Holdings } from './holdings.ts';
+import { IN_LIST, weightOf, withoutPins } from './store.ts';
+
+/** A `stranger` is a caller's identity that a guest Mirror takes though it has not met the key. */
+export type Source = 'relay' | 'caller' | 'stranger' | 'inherited';
 
 /** Either why an event is not wanted, or the way to store it once it is verified. */
-export type Plan = Exclude<Fate, 'kept' | 'invalid'> | (() => void);
-
-export interface Changes {
-  attestations(attester: string): void;
-  lineage(): void;
-}
+export type Plan = Exclude<Outcome, 'kept' | 'invalid'> | (() => void);
 
 /** Older versions of a delegation are kept so that a deletion of one, by id, is recognised. */
 const MAX_VERSIONS = 8;
 const DELETABLE = [KIND.delegation, KIND.attestation].map(String);
 
-const fingerprint = ({ lineages }: View, key: string): string =>
-  JSON.stringify(
-    lineages.lineage(key).map((kin) => [kin, lineages.retiresAt(kin), !lineages.record(kin).decommissioned]),
-  );
-
 /** Decides which events a Mirror keeps, and keeps them. */
 export class Intake {
-  readonly #home: Home;
-  readonly #authority: Reach;
-  readonly #trust: Reach;
-  readonly #changes: Changes;
-  readonly #quota: Quota;
+  readonly #holdings: Holdings;
+  onLineage: () => void = () => {};
+  /** A relay's event found this account full. */
+  onRefusal: (account: string, author: string) => void = () => {};
 
-  constructor(home: Home, authority: Reach, trust: Reach, changes: Changes) {
-    this.#home = home;
-    this.#authority = authority;
-    this.#trust = trust;
-    this.#changes = changes;
-    this.#quota = new Quota(home);
+  constructor(holdings: Holdings) {
+    this.#holdings = holdings;
   }
 
-  /** It changes nothing that a decision reads, so it may be asked about an unverified event. */
-  plan(fact: Fact, welcomesStrangers = false): Plan {
-    if (this.#home.store.has(fact.event.id)) return 'known';
-    const view = this.#home.view();
-    if (fact.type === 'identity') return this.#planIdentity(view, fact, welcomesStrangers);
-    if (!this.#home.root) return 'unrelated';
-    if (fact.type === 'delegation') return this.#planDelegation(view, fact);
-    if (fact.type === 'attestation') return this.#planAttestation(view, fact);
-    return fact.type === 'revocation' ? this.#planRevocation(view, fact) : this.#planDeletion(view, fact);
+  /** It grants nothing, so it may be asked about an unverified event. */
+  plan(fact: Fact, source: Source): Plan {
+    const row = this.#holdings.store.row(fact.event.id);
+    if (row && !(row.provisional && source === 'relay')) return 'known';
+    if (fact.type === 'identity') return this.#planIdentity(fact, source);
+    if (!this.#holdings.root) return 'unrelated';
+    if (fact.type === 'delegation') return this.#planDelegation(fact, source);
+    return fact.type === 'attestation' ? this.#planAttestation(fact, source) : this.#planEnding(fact, source);
   }
 
-  #follows(key: string): boolean {
-    return (this.#authority.get(key) ?? this.#trust.get(key)) !== undefined;
+  commit({ event }: Fact, plan: Plan): Outcome {
+    if (typeof plan === 'string') return plan;
+    this.#holdings.change(plan, event.pubkey);
+    return this.#holdings.store.row(event.id) ? 'kept' : 'over_quota';
   }
 
-  #planIdentity(view: View, identity: Identity, welcomesStrangers: boolean): Plan {
-    const { store } = this.#home;
-    const { prevKey, event } = identity;
+  #fingerprint(key: string): string {
+    const { lineages } = this.#holdings.store.view();
+    const states = lineages
+      .lineage(key)
+      .map((kin) => [kin, lineages.retiresAt(kin), !lineages.record(kin).decommissioned]);
+    return JSON.stringify(states);
+  }
+
+  #planIdentity(identity: Identity, source: Source): Plan {
+    const { store, authority, trust, root, host, grown } = this.#holdings;
+    const { lineages } = store.view();
+    const { prevKey, nextKeyHash, event } = identity;
     const key = event.pubkey;
-    const known = view.lineages.identities(key);
+    const payer = (of: string | undefined): string | undefined =>
+      of &&
+      (authority.all.get(of) ?? trust.all.get(of) ?? store.row(lineages.identities(of)[0]?.event.id ?? ''))
+        ?.account;
     const isHeir =
-      prevKey && this.#follows(prevKey) && view.lineages.commitment(prevKey) === commitmentTo(key);
-    if (known.length === 0 && !this.#follows(key) && !isHeir && !welcomesStrangers) return 'unrelated';
-    const keep = versionsToKeep([...known, identity]);
-    if (!keep.has(identity)) return 'superseded';
+      prevKey !== undefined &&
+      lineages.commitment(prevKey) === commitmentTo(key) &&
+      lineages.lineage(prevKey).length < 2 * MAX_LINEAGE;
+    const heir = nextKeyHash && store.at(INDEX.heirsOf(nextKeyHash))[0]?.event.pubkey;
+    const isAncestor =
+      heir && lineages.claimedPredecessor(heir) === key && lineages.lineage(heir).length < MAX_LINEAGE;
+    const account =
+      payer(key) ??
+      payer(isHeir ? prevKey : isAncestor ? heir : undefined) ??
+      (source === 'stranger' || source === 'inherited' ? COMMON : undefined);
+    if (!account) return 'unrelated';
+
+    // Rule 1. The relays speak first, or a thief could pin a stolen key to a successor of their own.
+    const pins = source === 'relay' || source === 'inherited' || host.policy.relays.length === 0;
+    const provisional = pins || !(nextKeyHash ?? prevKey) ? 0 : isHeir ? 1 : 2;
+    const known = lineages.identities(key).filter((version) => version.event.id !== event.id);
+    const asRead = only('identity', [...known, withoutPins(identity, provisional)]);
+    const asSigned = only('identity', [...known.map((version) => restoreEvent(version.event)), identity]);
+    const keep = new Set(
+      [asRead, asSigned].flatMap((all) => [...versionsToKeep(all)]).map((one) => one.event.id),
+    );
+    if (!keep.has(event.id) && !store.row(event.id)) return 'superseded';
 
     return () => {
-      const before = fingerprint(view, key);
-      const opensSearch = !known.some(({ d }) => d === identity.d) || !view.lineages.record(key).commitment;
-      store.add(identity, EXEMPT, 0);
-      for (const version of known) if (!keep.has(version)) store.remove(version);
-      for (const reach of [this.#authority, this.#trust]) {
-        const member = reach.get(key);
-        if (member && opensSearch) reach.announce(member, 'search');
-        for (const kin of [member, prevKey && reach.get(prevKey)]) if (kin) reach.followKin(kin);
+      const before = this.#fingerprint(key);
+      for (const version of lineages.identities(key)) {
+        if (!keep.has(version.event.id) || version.event.id === event.id) store.remove(version);
       }
-      if (fingerprint(this.#home.view(), key) !== before) this.#changes.lineage();
+      const isFollowed = authority.all.has(key) || trust.all.has(key);
+      if (keep.has(event.id)) store.add(identity, account, isFollowed ? 'held' : 'dead', provisional);
+      const release = "UPDATE events SET state = ? WHERE author = ? AND kind = ? AND state != 'held'";
+      if (!isFollowed) store.sql(release, authority.unfollowedState(key), key, KIND.identity);
+      grown.add(account);
+
+      const opensSearch =
+        !known.some(({ d }) => d === identity.d) || !known.some((version) => version.nextKeyHash);
+      for (const keys of [authority, trust].filter(({ all }) => all.size > 0)) {
+        const followed = keys.all.get(key);
+        if (followed && opensSearch) keys.onWork(followed, 'successors');
+        keys.refresh(key);
+        if (provisional && root && keys.all.has(heir ?? '')) keys.followBriefly(key, account);
+      }
+      if (!root && source === 'stranger') authority.visit(key);
+      if (!root) authority.dropOldestGuests();
+
+      const lineage = store.view().lineages.lineage(key);
+      const hasChanged = this.#fingerprint(key) !== before;
+      store.markForReview(`target ${IN_LIST} AND +state = 'live'`, lineage);
+      // The operator's identity is the ceiling of every chain.
+      if (hasChanged || lineage.includes(root ?? '')) store.markForReview(`author ${IN_LIST}`, lineage);
+      if (hasChanged) this.onLineage();
     };
   }
 
-  #planDelegation(view: View, delegation: Delegation): Plan {
-    const { store } = this.#home;
-    const { address, expiresAt } = delegation;
-    const member = this.#authority.get(address.pubkey);
-    if (!member || !this.#authority.extends(member)) return 'unrelated';
-    const own = publishedAt(store, address);
-    const versions = only('delegation', store.at(INDEX.versionsAt(address))).sort(winnerFirst);
-    const wins = !own.delegation || winnerFirst(delegation, own.delegation) < 0;
-    if (own.delegation && (own.ending || (!wins && versions.length >= MAX_VERSIONS))) return 'superseded';
+  /** Gives a caller's copies their pins, behind all that the relays gave. */
+  confirm(key: string): void {
+    for (const { event } of this.#holdings.store.facts(
+      'WHERE author = ? AND provisional > 0 ORDER BY seq',
+      key,
+    )) {
+      const identity = restoreEvent(event);
+      this.commit(identity, this.plan(identity, 'relay'));
+    }
+  }
+
+  #planDelegation(delegation: Delegation, source: Source): Plan {
+    const holdings = this.#holdings;
+    const { store, accounts, authority } = holdings;
+    const { address, delegatee, event, parent } = delegation;
+    const view = store.view();
+    const versions = versionsIn(view, address).sort(winnerFirst);
+    const own = versions.filter((version) => version.event.pubkey === event.pubkey);
+    const isDeletedById = store.at(INDEX.deletionsOf(event.pubkey, event.id)).length > 0;
+    if (own[0]) {
+      const isOld = winnerFirst(own[0], delegation) < 0 && own.length >= MAX_VERSIONS && !isDeletedById;
+      if (isOld || resolveDelegation(view, address).ending?.event.pubkey === event.pubkey)
+        return 'superseded';
+    }
 
     // A new version may narrow the old one, so no quota may keep it out.
-    const { delegation: replaced } = resolveDelegation(view, address);
-    const live = wins && !own.ending && expiresAt > view.clock.now;
-    const account = replaced
-      ? store.accountOf(replaced)
-      : this.#quota.choose(this.#quota.accountsForDelegation(view, member, delegation), delegation, live);
-    if (account === undefined) return 'over_quota';
+    let account = versions[0] && store.row(versions[0].event.id)?.account;
+    if (!account) {
+      const above = parent.kind === KIND.delegation ? resolveDelegation(view, parent).delegation : undefined;
+      const held = above && view.lineages.actsFor(event.pubkey, above.delegatee) && store.row(above.event.id);
+      account = held ? branchBelow(held.account, above.delegatee) : authority.all.get(event.pubkey)?.account;
+      account ??= source === 'inherited' ? COMMON : undefined;
+      if (!account) return 'unrelated';
+      const charge = holdings.chargeForChain(store.view(new MemoryFacts([delegation])), address);
+      if (accounts.isBelowFloor(delegation, delegatee, account)) return 'over_quota';
+      if (charge && !holdings.hasRoom(charge)) return this.#refuse(charge.account, delegation, source);
+      const isOver = delegation.expiresAt <= store.now && !isDeletedById;
+      if (isOver && !accounts.fitsSpare(account, weightOf(event))) return 'over_quota';
+    }
 
+    const payer = account;
     return () => {
-      this.#quota.store(delegation, account, live ? expiresAt : 0);
-      for (const old of versions.slice(MAX_VERSIONS - 1)) store.remove(old);
-      this.#settle(address);
-      if (member.missed) this.#authority.refetch(member);
-      // Also where it has ended, so that the denial can name the reason.
-      this.#authority.follow(member, delegation.delegatee);
+      store.add(delegation, payer, 'dead');
+      holdings.review(delegation);
+      for (const old of own.slice(MAX_VERSIONS - 1)) {
+        if (store.row(old.event.id)?.state !== 'ending') store.remove(old);
+      }
+      const state = store.row(event.id)?.state;
+      if (state === 'held') holdings.askByName(delegation);
+      // So that a denial further down can name the reason, and endings are taken before the rest of a chain comes.
+      const code = state === 'dead' && checkChain(store.view(), address, undefined).denial?.code;
+      if (code === 'chain_incomplete' || (code && code !== 'revoked' && source === 'relay'))
+        authority.followBriefly(delegatee, branchBelow(payer, delegatee));
     };
   }
 
-  /** Frees the quota of every version at an address, in the whole lineage, but the one that counts. */
-  #settle(address: Address): void {
-    const view = this.#home.view();
-    const { delegation, ending } = resolveDelegation(view, address);
-    for (const pubkey of view.lineages.lineage(address.pubkey)) {
-      for (const version of only('delegation', view.facts.at(INDEX.versionsAt({ ...address, pubkey })))) {
-        if (!ending && version.event.id === delegation?.event.id) continue;
-        if (this.#quota.release(version)) this.#authority.untidy = true;
-      }
-    }
+  #refuse(account: string, { event }: Fact, source: Source): Plan {
+    if (source === 'relay') this.onRefusal(account, event.pubkey);
+    return 'over_quota';
   }
 
-  /** An ending of something unknown is kept while there is room, because its delegation may come later. */
-  #planEnding(view: View, ending: Revocation | Deletion, endsKnown: boolean, apply: () => void): Plan {
-    const { pubkey } = ending.event;
-    const reach = this.#authority.get(pubkey) || ending.type === 'revocation' ? this.#authority : this.#trust;
-    const member = reach.get(pubkey);
-    let account: string | undefined = EXEMPT;
-    if (!endsKnown) {
-      if (!member) return 'unrelated';
-      account = this.#quota.choose(this.#quota.accountsOf(view, reach.lane, member), ending, false);
-      member.missed ||= account === undefined;
+  #planEnding(ending: Revocation | Deletion, source: Source): Plan {
+    const holdings = this.#holdings;
+    const { store, accounts, authority, trust, host } = holdings;
+    const { event } = ending;
+    const view = store.view();
+    const isRevocation = ending.type === 'revocation';
+    if (isRevocation && only('revocation', store.at(INDEX.versionsAt(ending.address)))[0])
+      return 'superseded';
+    const isOpen = (fact: Delegation | Attestation): boolean =>
+      fact.type === 'attestation'
+        ? !isDeleted(store, fact)
+        : isRevocation || resolveDelegation(view, fact.address).ending?.event.pubkey !== event.pubkey;
+    const ended = endedBy(view, ending, (ids) => store.facts(`WHERE id ${IN_LIST}`, ids)).filter(isOpen);
+    let account = ended[0] && store.row(ended[0].event.id)?.account;
+
+    if (!account) {
+      // Its delegation may come later.
+      const byAddress = isRevocation || ending.targets.some((target) => target.includes(':'));
+      const kinds = tagValues(event, 'k');
+      const isOurs =
+        byAddress ||
+        (ending.targets[0] && (kinds.length === 0 || kinds.some((kind) => DELETABLE.includes(kind))));
+      const isInForce = view.lineages
+        .represented(event.pubkey)
+        .some((key) => !view.lineages.ended(key, view.clock));
+      const following = (isRevocation ? [authority] : [authority, trust]).filter(({ all }) =>
+        all.has(event.pubkey),
+      );
+      const payers = following.flatMap((keys) => keys.accountsOf(keys.all.get(event.pubkey)!));
+      if (source === 'inherited') payers.push(COMMON);
+      if (!isOurs || !isInForce || !payers[0]) return 'unrelated';
+      account = payers.find(
+        (payer) => !oversize(event) && accounts.fitsUnknownEnding(payer, weightOf(event)),
+      );
+      // What a relay holds can be asked for again. What only a caller holds must be kept.
+      const mustKeep =
+        source === 'inherited' || (source !== 'relay' && (byAddress || host.policy.relays.length === 0));
+      account ??= mustKeep ? payers[0] : undefined;
+      if (!account) {
+        for (const keys of following) keys.update(keys.all.get(event.pubkey)!, { partial: 1 });
+        return 'over_quota';
+      }
     }
-    if (account === undefined) return 'over_quota';
+
+    const payer = account;
     return () => {
-      this.#quota.store(ending, account, 0);
-      apply();
+      store.add(
+        ending,
+        payer,
+        'ending',
+        0,
+        Math.max(store.now, ...ended.map((fact) => fact.event.created_at)),
+      );
+      holdings.grown.add(payer);
+      for (const fact of ended) holdings.review(fact);
     };
   }
 
-  #planRevocation(view: View, revocation: Revocation): Plan {
-    const { address } = revocation;
-    if (only('revocation', view.facts.at(INDEX.versionsAt(address))).length > 0) return 'superseded';
-    const endsKnown = resolveDelegation(view, address).delegation !== undefined;
-    return this.#planEnding(view, revocation, endsKnown, () => this.#settle(address));
-  }
+  #planAttestation(said: Attestation, source: Source): Plan {
+    const holdings = this.#holdings;
+    const { store, accounts, trust } = holdings;
+    const { pubkey } = said.event;
+    const view = store.view();
+    const versions = only('attestation', store.at(INDEX.versionsAt(said.address)));
+    const rivals = hasBegun(view, said) ? versions.filter((one) => hasBegun(view, one)) : versions;
+    if (winnerOf([said, ...rivals]) !== said) return 'superseded';
 
-  #planDeletion(view: View, deletion: Deletion): Plan {
-    const { store } = this.#home;
-    const { event, targets } = deletion;
-    const addresses = targets.flatMap((target) => {
-      const fact = parseAddress(target) ? undefined : store.byId(target);
-      const own =
-        fact?.event.pubkey === event.pubkey && (fact.type === 'delegation' || fact.type === 'attestation');
-      return own ? fact.address : (parseAddress(target) ?? []);
-    });
-    const kinds = tagValues(event, 'k');
-    const isForOtherKinds = kinds.length > 0 && !kinds.some((kind) => DELETABLE.includes(kind));
-    if (addresses.length === 0 && (isForOtherKinds || targets.length === 0)) return 'unrelated';
-
-    const delegations = addresses.filter(({ kind }) => kind === KIND.delegation);
-    const attestations = addresses
-      .flatMap((address) => only('attestation', store.at(INDEX.versionsAt(address))))
-      .filter((said) => !isDeleted(store, said))
-      .filter((said) => targets.includes(said.event.id) || said.event.created_at <= event.created_at);
-    const endsKnown =
-      attestations.length > 0 ||
-      delegations.some(
-        (address) => resolveDelegation(view, address).delegation && !publishedAt(store, address).ending,
-      );
-
-    return this.#planEnding(view, deletion, endsKnown, () => {
-      for (const address of delegations) this.#settle(address);
-      for (const said of attestations) if (this.#quota.release(said)) this.#trust.untidy = true;
-      if (attestations.length > 0) this.#changes.attestations(event.pubkey);
-    });
-  }
-
-  #planAttestation(view: View, said: Attestation): Plan {
-    const { store } = this.#home;
-    const attester = said.event.pubkey;
-    const member = this.#trust.get(attester);
-    if (!member || !this.#trust.extends(member)) return 'unrelated';
-    let [replaced] = only('attestation', store.at(INDEX.versionsAt(said.address)));
-    if (replaced && winnerFirst(replaced, said) < 0) return 'superseded';
-
-    const liveUntil = said.confidence > 0 && !isDeleted(store, said) ? (said.expiration ?? FOREVER) : 0;
-    const live = liveUntil > view.clock.now;
-    let account = replaced
-      ? undefined
-      : this.#quota.choose(this.#quota.accountsOf(view, 'trust', member), said, live);
-    if (account === undefined) {
-      // A full quota must not keep out a retraction, so a newer word on the same edge takes the old one's place.
-      replaced ??= only('attestation', store.at(INDEX.attestationsBy(attester, said.capability))).find(
-        (rival) => rival.attestee === said.attestee && winnerFirst(said, rival) < 0,
-      );
-      account = replaced && store.accountOf(replaced);
-    }
-    if (account === undefined) return 'over_quota';
-
-    return () => {
-      if (replaced) {
-        this.#trust.untidy ||= !live || replaced.attestee !== said.attestee;
-        this.#quota.release(replaced);
-        store.remove(replaced);
+    let account = versions[0] && store.row(versions[0].event.id)?.account;
+    let replaced: Attestation | undefined;
+    if (!account) {
+      const attester = trust.all.get(pubkey);
+      account =
+        attester && trust.extends(attester) ? attester.account : source === 'inherited' ? COMMON : undefined;
+      if (!account) return 'unrelated';
+      const charges = holdings.chargesForAttestation(view, said);
+      const isLow = accounts.isBelowFloor(said, said.attestee, account);
+      if (isLow || (charges[0] && !charges.some((charge) => holdings.hasRoom(charge)))) {
+        // A full quota must not keep out a lower word on an edge, so it takes the old one's place.
+        const edge = 'WHERE target = ? AND kind = ? AND +author = ?';
+        replaced = only('attestation', store.facts(edge, said.attestee, KIND.attestation, pubkey)).find(
+          (old) => old.capability === said.capability && winnerFirst(said, old) < 0,
+        );
+        if (!replaced) return isLow ? 'over_quota' : this.#refuse(account, said, source);
       }
-      this.#quota.store(said, account, liveUntil);
-      if (live) this.#trust.follow(member, said.attestee);
-      this.#changes.attestations(attester);
+    }
+
+    const payer = account;
+    return () => {
+      if (replaced) store.remove(replaced);
+      store.add(said, payer, 'dead');
+      for (const version of [said, ...versions]) holdings.review(version);
+      if (replaced) trust.refresh(replaced.attestee);
     };
   }
 }

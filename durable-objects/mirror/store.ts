@@ -1,172 +1,194 @@
 import { LRUCache } from 'lru-cache';
 import { type Fact, type Facts, INDEX, indexNames } from '../../shared/events/facts.ts';
 import { restoreEvent } from '../../shared/events/read.ts';
+import { Lineages } from '../../shared/identity/lineage.ts';
+import type { View } from '../../shared/identity/view.ts';
+import { formatAddress } from '../../shared/nostr/address.ts';
 import { KIND, type NostrEvent } from '../../shared/nostr/event.ts';
-import { unixNow } from '../../shared/values/time.ts';
+import { Clock } from '../../shared/values/time.ts';
 import { migrate } from '../migrate.ts';
+import { FORMAT } from './format.ts';
+import type { Host } from './host.ts';
 
-const FORMAT = [
-  `CREATE TABLE events (
-     seq INTEGER PRIMARY KEY,      -- the order first seen
-     id TEXT NOT NULL UNIQUE, author TEXT NOT NULL, kind INTEGER NOT NULL, d TEXT,
-     target TEXT,                  -- the delegatee or attestee
-     account TEXT NOT NULL,        -- whose quota it counts against
-     weight INTEGER NOT NULL,
-     live_until INTEGER NOT NULL,  -- 0 once it grants nothing
-     json TEXT NOT NULL);
-   CREATE INDEX events_by_author ON events (author, kind, live_until);
-   CREATE INDEX events_by_account ON events (account, live_until, weight);
-   CREATE TABLE entries (name TEXT, seq INTEGER, PRIMARY KEY (name, seq)) WITHOUT ROWID;
-   CREATE TABLE members (
-     lane TEXT, key TEXT, branches TEXT NOT NULL, hops INTEGER NOT NULL, kin INTEGER NOT NULL, synced INTEGER NOT NULL,
-     PRIMARY KEY (lane, key)) WITHOUT ROWID;
-   CREATE TABLE admitted (position INTEGER PRIMARY KEY, key TEXT NOT NULL UNIQUE);
-   CREATE TABLE notes (name TEXT PRIMARY KEY, value) WITHOUT ROWID;`,
-];
+/**
+ * `live` grants something. `held` is needed by what is live: an identity, or an earlier version.
+ * `ending` ends something. `dead` only explains a denial, or waits for its parent.
+ */
+export type State = 'live' | 'held' | 'ending' | 'dead';
 
-export const FOREVER = Number.MAX_SAFE_INTEGER;
+export type Row = {
+  account: string;
+  state: State;
+  weight: number;
+  depth: number;
+  seen: number;
+  provisional: number;
+};
+
+export const NEVER = Number.MAX_SAFE_INTEGER;
+export const IN_LIST = 'IN (SELECT value FROM json_each(?))';
 
 /** An event counts once for each 2 KiB begun, so a quota bounds bytes too. */
 export const weightOf = (event: NostrEvent): number => Math.ceil(JSON.stringify(event).length / 2048);
 
-const LISTED = 'SELECT seq, json FROM entries JOIN events USING (seq) WHERE name = ?1';
-/** Dead delegations to a key only explain a denial, so a few will do. */
-const DELEGATIONS_TO = `${LISTED} AND live_until > ?2
-  UNION ALL SELECT * FROM (${LISTED} AND live_until <= ?2 ORDER BY seq DESC LIMIT 16)`;
-/** No decision reads these, and anyone in the working set can make them long. */
-const FOR_DISPLAY = [INDEX.delegationsBy(''), INDEX.named(''), INDEX.offering('')];
+/** Anyone who is followed can make these lists long, and no decision needs more than their newest. */
+const LONG_LISTS = /^(by|name|cap|next|del):/;
+const CACHED_CHARS = 4_000_000;
 
-const CACHED_JSON_CHARS = 4_000_000;
+/** A caller's copy of an identity commits to nothing (1), and may not even name its predecessor (2). */
+export function withoutPins(fact: Fact, provisional: number): Fact {
+  if (fact.type !== 'identity' || provisional === 0) return fact;
+  return { ...fact, nextKeyHash: undefined, prevKey: provisional === 1 ? fact.prevKey : undefined };
+}
 
 /** A Mirror's events. They stay in SQLite, and only recently used ones are in memory. */
 export class Store implements Facts {
-  readonly sql: SqlStorage;
-  readonly #cache = new LRUCache<string, readonly Fact[]>({ max: 20_000, maxSize: CACHED_JSON_CHARS });
+  /** Rises with each event added or removed. */
+  version = 0;
+  onChange: (fact: Fact) => void = () => {};
+  readonly #host: Host;
+  readonly #cache = new LRUCache<string, readonly Fact[]>({ maxSize: CACHED_CHARS });
+  #lineages: Lineages | undefined;
+  #charsRead = 0;
 
-  constructor(storage: DurableObjectStorage) {
-    migrate(storage, FORMAT);
-    this.sql = storage.sql;
+  constructor(host: Host) {
+    this.#host = host;
+    migrate(host.storage, FORMAT);
   }
 
-  #rows(name: string): Iterable<{ json: string }> {
-    if (name.startsWith(INDEX.delegationsTo(''))) return this.sql.exec(DELEGATIONS_TO, name, unixNow());
-    return FOR_DISPLAY.some((prefix) => name.startsWith(prefix))
-      ? this.sql.exec(`${LISTED} ORDER BY seq DESC LIMIT 1000`, name)
-      : this.sql.exec(`${LISTED} ORDER BY seq`, name);
+  get now(): number {
+    return Math.floor(this.#host.now() / 1000);
+  }
+
+  sql<T extends Record<string, SqlStorageValue>>(query: string, ...values: unknown[]): T[] {
+    const bound = values.map((value) => (Array.isArray(value) ? JSON.stringify(value) : value));
+    return this.#host.storage.sql.exec<T>(query, ...bound).toArray();
+  }
+
+  transaction<T>(work: () => T): T {
+    try {
+      return this.#host.storage.transactionSync(work);
+    } catch (error) {
+      this.#host.reset();
+      throw error;
+    }
+  }
+
+  /** With `extra`, as it would be if those delegations were stored too. */
+  view(extra?: Facts): View {
+    if (!this.#lineages || this.#charsRead > CACHED_CHARS) {
+      this.#lineages = new Lineages(this, this.#host.policy.pins);
+      this.#charsRead = 0;
+    }
+    const facts: Facts = extra ? { at: (name) => [...this.at(name), ...extra.at(name)] } : this;
+    return { facts, lineages: this.#lineages, clock: new Clock(this.now) };
+  }
+
+  /** `rest` is the query after its FROM. */
+  facts(rest: string, ...values: unknown[]): Fact[] {
+    const rows = this.sql<{ json: string; provisional: number }>(
+      `SELECT json, provisional FROM events ${rest}`,
+      ...values,
+    );
+    for (const { json } of rows) this.#charsRead += json.length;
+    return rows.map(({ json, provisional }) => withoutPins(restoreEvent(JSON.parse(json)), provisional));
   }
 
   at(name: string): readonly Fact[] {
     const cached = this.#cache.get(name);
     if (cached) return cached;
-    const facts: Fact[] = [];
-    let size = name.length;
-    for (const { json } of this.#rows(name)) {
-      size += json.length;
-      facts.push(restoreEvent(JSON.parse(json)));
-    }
-    this.#cache.set(name, facts, { size });
+    const before = this.#charsRead;
+    this.#charsRead += 200;
+    const order = LONG_LISTS.test(name) ? `DESC LIMIT ${name.startsWith('del:') ? 16 : 1000}` : '';
+    const facts = name.startsWith(INDEX.delegationsTo(''))
+      ? this.delegationsTo(name.slice(-64), 'live', 4)
+      : this.facts(`JOIN entries USING (seq) WHERE name = ? ORDER BY entries.seq ${order}`, name);
+    this.#cache.set(name, facts, { size: this.#charsRead - before });
     return facts;
   }
 
-  has(id: string): boolean {
-    return this.sql.exec('SELECT 1 FROM events WHERE id = ?', id).toArray().length > 0;
+  /** Up to 16 accounts that hold such an event about a key, at one step through the index for each. */
+  accountsNaming(key: string, kind: number, state: State): string[] {
+    const next =
+      'SELECT min(account) AS account FROM events WHERE target = ? AND kind = ? AND state = ? AND account > ?';
+    const accounts: string[] = [];
+    while (accounts.length < 16) {
+      const account = this.sql<{ account: string | null }>(next, key, kind, state, accounts.at(-1) ?? '')[0]
+        ?.account;
+      if (!account) break;
+      accounts.push(account);
+    }
+    return accounts;
   }
 
-  byId(id: string): Fact | undefined {
-    const [row] = this.sql.exec<{ json: string }>('SELECT json FROM events WHERE id = ?', id).toArray();
-    return row && restoreEvent(JSON.parse(row.json));
+  /** The newest few from each account, so that one branch cannot bury another's. */
+  delegationsTo(key: string, state: State, each: number): Fact[] {
+    const rest = 'WHERE target = ? AND kind = ? AND state = ? AND account = ? ORDER BY seq DESC LIMIT ?';
+    return this.accountsNaming(key, KIND.delegation, state).flatMap((account) =>
+      this.facts(rest, key, KIND.delegation, state, account, each),
+    );
   }
 
-  accountOf({ event }: Fact): string | undefined {
-    return this.sql
-      .exec<{ account: string }>('SELECT account FROM events WHERE id = ?', event.id)
-      .toArray()[0]?.account;
+  row(id: string): Row | undefined {
+    return this.sql<Row>(
+      'SELECT account, state, weight, depth, seen, provisional FROM events WHERE id = ?',
+      id,
+    )[0];
   }
 
-  add(fact: Fact, account: string, liveUntil: number): void {
+  add(fact: Fact, account: string, state: State, provisional = 0, seen: number = this.now): void {
     const { event } = fact;
     const d = fact.type === 'deletion' ? null : fact.address.d;
     const target =
       fact.type === 'delegation' ? fact.delegatee : fact.type === 'attestation' ? fact.attestee : null;
-    const row = [event.id, event.pubkey, event.kind, d, target, account, weightOf(event), liveUntil];
-    const { seq } = this.sql
-      .exec<{ seq: number }>(
-        'INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?) RETURNING seq',
-        ...row,
-        JSON.stringify(event),
-      )
-      .one();
-    this.sql.exec('INSERT INTO entries SELECT value, ? FROM json_each(?)', seq, this.#uncache(fact));
+    const parent = fact.type === 'delegation' ? formatAddress(fact.parent) : null;
+    const said = [event.id, event.pubkey, event.kind, d, target, account, weightOf(event), NEVER];
+    const rest = [JSON.stringify(event), state, parent, seen, provisional];
+    const insert = 'INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, ?) RETURNING seq';
+    const [row] = this.sql<{ seq: number }>(insert, ...said, ...rest);
+    this.sql('INSERT INTO entries SELECT value, ? FROM json_each(?)', row?.seq, this.#changed(fact));
   }
 
   remove(fact: Fact): void {
-    const [row] = this.sql
-      .exec<{ seq: number }>('DELETE FROM events WHERE id = ? RETURNING seq', fact.event.id)
-      .toArray();
-    if (!row) return;
-    this.sql.exec(
-      'DELETE FROM entries WHERE seq = ? AND name IN (SELECT value FROM json_each(?))',
-      row.seq,
-      this.#uncache(fact),
+    const [row] = this.sql<{ seq: number }>('DELETE FROM events WHERE id = ? RETURNING seq', fact.event.id);
+    // An identity may have been read without its pins, so its names come from the event.
+    const names = this.#changed(restoreEvent(fact.event));
+    if (row) this.sql(`DELETE FROM entries WHERE seq = ? AND name ${IN_LIST}`, row.seq, names);
+  }
+
+  place(
+    fact: Fact,
+    { account, state, weight, depth }: Omit<Row, 'seen' | 'provisional'>,
+    reviewAt: number,
+  ): void {
+    const update =
+      'UPDATE events SET account = ?, state = ?, weight = ?, depth = ?, review_at = ? WHERE id = ?';
+    this.sql(update, account, state, weight, depth, Math.min(reviewAt, NEVER), fact.event.id);
+    if (fact.type === 'delegation') this.#cache.delete(INDEX.delegationsTo(fact.delegatee));
+  }
+
+  /** Has the delegations and attestations that match looked at again. */
+  markForReview(where: string, ...values: unknown[]): void {
+    this.sql(
+      `UPDATE events SET review_at = 0 WHERE ${where} AND +target IS NOT NULL AND review_at > 0`,
+      ...values,
     );
   }
 
-  /** Gives the fact's index names, as JSON. */
-  #uncache(fact: Fact): string {
+  #changed(fact: Fact): string[] {
     const names = indexNames(fact);
     for (const name of names) this.#cache.delete(name);
-    return JSON.stringify(names);
-  }
-
-  /** Frees the fact's share of the quota. Gives false if that was done before. */
-  markDead({ event }: Fact): boolean {
-    return (
-      this.sql.exec('UPDATE events SET live_until = 0 WHERE id = ? AND live_until > 0', event.id)
-        .rowsWritten > 0
-    );
-  }
-
-  /** The delegations or attestations by a key that still grant something. */
-  live(author: string, kind: number): { id: string; d: string; target: string }[] {
-    const query = 'SELECT id, d, target FROM events WHERE author = ? AND kind = ? AND live_until > ?';
-    return this.sql.exec<{ id: string; d: string; target: string }>(query, author, kind, unixNow()).toArray();
-  }
-
-  by(author: string, kind: number): Fact[] {
-    const rows = this.sql.exec<{ json: string }>(
-      'SELECT json FROM events WHERE author = ? AND kind = ?',
-      author,
-      kind,
-    );
-    return rows.toArray().map(({ json }) => restoreEvent(JSON.parse(json)));
-  }
-
-  /** The authors of the oldest events, once there are more than `limit`. */
-  oldestBeyond(limit: number): string[] {
-    const query = 'SELECT author FROM events ORDER BY seq LIMIT max(0, (SELECT count(*) FROM events) - ?)';
-    return this.sql
-      .exec<{ author: string }>(query, limit)
-      .toArray()
-      .map(({ author }) => author);
-  }
-
-  /** The `d` tags of these keys' identities. */
-  namesOf(keys: readonly string[]): string[] {
-    const query =
-      'SELECT DISTINCT d FROM events WHERE author IN (SELECT value FROM json_each(?)) AND kind = ?';
-    return this.sql
-      .exec<{ d: string }>(query, JSON.stringify(keys), KIND.identity)
-      .toArray()
-      .map(({ d }) => d);
+    if (fact.type === 'identity') this.#lineages = undefined;
+    this.version++;
+    this.onChange(fact);
+    return names;
   }
 
   note(name: string): string | number | undefined {
-    return this.sql
-      .exec<{ value: string | number }>('SELECT value FROM notes WHERE name = ?', name)
-      .toArray()[0]?.value;
+    return this.sql<{ value: string | number }>('SELECT value FROM notes WHERE name = ?', name)[0]?.value;
   }
 
   setNote(name: string, value: string | number): void {
-    this.sql.exec('INSERT OR REPLACE INTO notes VALUES (?, ?)', name, value);
+    this.sql('INSERT OR REPLACE INTO notes VALUES (?, ?)', name, value);
   }
 }

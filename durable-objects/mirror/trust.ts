@@ -3,14 +3,12 @@ import type { View } from '../../shared/identity/view.ts';
 import { type Trust, TrustNetwork } from '../../shared/trust/network.ts';
 import type { Denial } from '../../shared/values/codes.ts';
 import { fail, ok, type Result } from '../../shared/values/result.ts';
-import { unixNow } from '../../shared/values/time.ts';
-import type { Remote } from '../bindings.ts';
-import type { MeterApi } from '../meter.ts';
 import { BUSY, STALE, type TrustAnswer, type TrustQuestion } from './api.ts';
-import type { Home } from './home.ts';
-import type { Changes } from './intake.ts';
-import { WAIT_MS } from './sync.ts';
-import type { WorkingSet } from './working-set.ts';
+import { type Coverage, DRAIN_MS, WAIT_MS } from './coverage.ts';
+import type { Holdings } from './holdings.ts';
+import { pause } from './host.ts';
+import type { PublicQueue } from './public-queue.ts';
+import { IN_LIST } from './store.ts';
 
 /** Nodes and edges read between two chances for a revocation to come in. */
 const SLICE = 500;
@@ -18,85 +16,86 @@ const MAX_NETWORKS = 32;
 const MAX_NETWORK_SIZE = 500_000;
 
 /** The trust graphs of one anchor, kept up to date as attestations arrive. */
-export class TrustDesk implements Changes {
-  readonly #home: Home;
-  readonly #register: () => Remote<MeterApi>;
+export class TrustGraphs {
+  readonly #holdings: Holdings;
+  readonly #coverage: Coverage;
+  readonly #queue: PublicQueue;
   readonly #networks = new LRUCache<string, TrustNetwork>({ max: MAX_NETWORKS, maxSize: MAX_NETWORK_SIZE });
 
-  constructor(home: Home, register: () => Remote<MeterApi>) {
-    this.#home = home;
-    this.#register = register;
+  constructor(holdings: Holdings, coverage: Coverage, queue: PublicQueue) {
+    this.#holdings = holdings;
+    this.#coverage = coverage;
+    this.#queue = queue;
   }
 
-  attestations(attester: string): void {
-    const view = this.#home.view();
-    for (const network of this.#networks.values()) network.touch(view, attester);
+  touch(attester: string): void {
+    for (const network of this.#networks.values()) network.touch(this.#holdings.store.view(), attester);
   }
 
-  lineage(): void {
+  clear(): void {
     this.#networks.clear();
   }
 
   /** Admissions are final, so the copy only ever needs the newer ones. */
   async #copyAdmissions(): Promise<void> {
-    const { sql } = this.#home.store;
+    const { store, host } = this.#holdings;
     for (;;) {
       const held =
-        sql.exec<{ last: number | null }>('SELECT max(position) AS last FROM admitted').one().last ?? 0;
-      const keys = await this.#register().admissions(held);
+        store.sql<{ last: number | null }>('SELECT max(position) AS last FROM admitted')[0]?.last ?? 0;
+      const keys = await host.admissions(held);
       if (keys.length === 0) return;
-      sql.exec(
-        'INSERT OR IGNORE INTO admitted SELECT ? + key + 1, value FROM json_each(?)',
-        held,
-        JSON.stringify(keys),
-      );
+      store.sql('INSERT OR IGNORE INTO admitted SELECT ? + key + 1, value FROM json_each(?)', held, keys);
     }
   }
 
-  #isAdmitted({ lineages }: View, key: string): boolean {
-    const query = 'SELECT 1 FROM admitted WHERE key IN (SELECT value FROM json_each(?))';
-    return this.#home.store.sql.exec(query, JSON.stringify(lineages.lineage(key))).toArray().length > 0;
-  }
-
   #network(anchor: string, capability: string): TrustNetwork {
+    const { store } = this.#holdings;
     const held = this.#networks.get(capability);
-    if (held && unixNow() < held.validUntil) return held;
-    const network = new TrustNetwork(this.#home.view(), anchor, capability);
-    network.update(this.#home.view(), 1);
+    if (held && store.now < held.validUntil) return held;
+    const network = new TrustNetwork(store.view(), anchor, capability);
+    network.update(store.view(), 1);
     // Anyone can ask about a made-up capability, and its empty graph must not push out a real one.
     if (network.size > 1) this.#networks.set(capability, network, { size: 1 });
     return network;
   }
 
-  async answer(
-    { sync, trust: reach }: WorkingSet,
-    question: TrustQuestion,
-  ): Promise<Result<TrustAnswer, Denial>> {
-    const { root } = this.#home;
-    if (!root) throw new Error('A guest Mirror has no trust graph');
+  /** Rule 1. A key that the relays were not read on may have been decommissioned, or have retracted. */
+  #isKnown({ lineages, clock }: View, latest: string): boolean {
+    const { trust, host } = this.#holdings;
+    const inForce = lineages.lineage(latest).filter((key) => key === latest || !lineages.ended(key, clock));
+    return inForce.every((key) =>
+      host.policy.relays.length > 0 ? trust.all.get(key)?.read : trust.all.has(key),
+    );
+  }
+
+  async answer(root: string, question: TrustQuestion): Promise<Result<TrustAnswer, Denial>> {
+    const { store, host } = this.#holdings;
+    const coverage = this.#coverage;
     const { keys, capability, admitted, paths, anonymous, ...settings } = question;
-    const deadline = Date.now() + WAIT_MS;
-    if (!(await sync.catchUp('trust', deadline))) return fail(STALE);
+    const startedAt = host.now();
+    const hadGraph = coverage.isFresh;
+    const isReady = (): true | undefined => {
+      const isBusy = (this.#holdings.isReviewing && coverage.isConnected) || !coverage.isDrained(startedAt);
+      if (isBusy && host.now() - startedAt < DRAIN_MS) return undefined;
+      const isRead = this.#isKnown(store.view(), store.view().lineages.latest(root));
+      return (isRead && (hadGraph ? coverage.isFresh : coverage.isCaughtUp(startedAt))) || undefined;
+    };
+    if (!(await coverage.until(isReady, startedAt + WAIT_MS))) return fail(STALE);
     if (admitted) await this.#copyAdmissions();
 
     const network = this.#network(root, capability);
     const trust: Trust[] = [];
     for (const key of keys) {
-      if (anonymous && !(await this.#home.turnstile.pass())) return fail(BUSY);
-      while (!network.update(this.#home.view(), SLICE)) {
-        if (Date.now() > deadline) return fail(STALE);
-        await scheduler.wait(0);
+      if (anonymous && !(await this.#queue.turn())) return fail(BUSY);
+      while (!network.update(store.view(), SLICE)) {
+        if (host.now() > startedAt + WAIT_MS) return fail(STALE);
+        await pause(host);
       }
-      const view = this.#home.view();
-      // A key that relays were never asked about may have been decommissioned.
-      const admits = (latest: string): boolean => {
-        const member = reach.get(latest);
-        return (
-          member !== undefined &&
-          (member.synced || sync.isOffline) &&
-          (!admitted || this.#isAdmitted(view, latest))
-        );
-      };
+      const view = store.view();
+      const isAdmitted = (latest: string): boolean =>
+        store.sql(`SELECT 1 FROM admitted WHERE key ${IN_LIST}`, view.lineages.lineage(latest)).length > 0;
+      const admits = (latest: string): boolean =>
+        this.#isKnown(view, latest) && (!admitted || isAdmitted(latest));
       const found = network.trustIn(view, key, { ...settings, admits });
       trust.push(paths ? found : { ...found, paths: [] });
     }

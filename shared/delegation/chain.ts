@@ -6,7 +6,15 @@ import { KIND } from '../nostr/event.ts';
 import { type Denial, deny } from '../values/codes.ts';
 import { MAX_HOPS } from '../values/limits.ts';
 import { quote, short } from '../values/text.ts';
-import { type Ceiling, ceilingOf, checkKey, checkTerms, describeHop, lowered } from './invariants.ts';
+import {
+  type Ceiling,
+  ceilingOf,
+  checkDate,
+  checkKey,
+  checkTerms,
+  describeHop,
+  lowered,
+} from './invariants.ts';
 import { resolveDelegation, resolveIdentity } from './resolve.ts';
 
 export interface Chain {
@@ -110,9 +118,11 @@ export function checkChain(view: View, leaf: Address, operators: readonly string
       );
     }
     const fix = 'its successor must re-issue the delegation';
+    const ended = checkKey(view, signer, `${name} is signed by`, fix);
+    if (ended || at > 0) return ended;
     return (
-      checkKey(view, signer, `${name} is signed by`, fix) ??
-      (at === 0 ? checkKey(view, identity.event.pubkey, `${name} rests on the identity of`, fix) : undefined)
+      checkKey(view, identity.event.pubkey, `${name} rests on the identity of`, fix) ??
+      checkDate(view, identity, `${name} rests on`)
     );
   };
 

@@ -53,8 +53,27 @@ export function checkKey(
     : deny(ended, `${subject} key ${short(key)}, which a rotation has retired; ${fix}.`);
 }
 
-const beyond = (wanted: readonly string[], allowed: readonly string[]): string[] =>
-  wanted.filter((item) => !allowed.includes(item));
+type List = readonly string[];
+/** Many leaves share their upper hops. With these, each list is read once, and not once for each leaf. */
+const sets = new WeakMap<List, ReadonlySet<string>>();
+const excesses = new WeakMap<List, { allowed: List; extra: string[] }>();
+
+function beyond(wanted: List, allowed: List): string[] {
+  const known = excesses.get(wanted);
+  if (known?.allowed === allowed) return known.extra;
+  const set = sets.get(allowed) ?? new Set(allowed);
+  sets.set(allowed, set);
+  const extra = wanted.filter((item) => !set.has(item));
+  excesses.set(wanted, { allowed, extra });
+  return extra;
+}
+
+/** An identity grants nothing before its date. `subject` leads up to it. */
+export function checkDate({ clock }: View, { createdAt }: Identity, subject: string): Denial | undefined {
+  if (clock.reached(createdAt - CLOCK_SKEW_SECONDS)) return undefined;
+  const message = `${subject} an identity dated ${isoTime(createdAt)}, in the future; check the signer's clock.`;
+  return deny('not_yet_valid', message);
+}
 
 /** INV-1 to INV-5, then the times, in the protocol's order. */
 export function checkTerms({ clock }: View, hop: Delegation, parent: Ceiling): Denial | undefined {

@@ -1,9 +1,10 @@
+import type { Attestation } from '../events/attestation.ts';
 import type { Delegation, Revocation } from '../events/delegation.ts';
 import type { Deletion } from '../events/deletion.ts';
-import { type Facts, INDEX, only } from '../events/facts.ts';
+import { type Fact, type Facts, INDEX, only } from '../events/facts.ts';
 import type { Identity } from '../events/identity.ts';
 import type { View } from '../identity/view.ts';
-import { type Address, formatAddress } from '../nostr/address.ts';
+import { type Address, formatAddress, parseAddress } from '../nostr/address.ts';
 import { winnerOf } from '../nostr/event.ts';
 
 export interface Resolved {
@@ -38,6 +39,36 @@ export function resolveDelegation({ facts, lineages }: View, address: Address): 
     if (found.delegation) return { ...found, ending };
   }
   return { delegation: undefined, ending, tied: false };
+}
+
+/** Every version of a delegation that the lineage has published at this `d`. */
+export const versionsIn = ({ facts, lineages }: View, address: Address): Delegation[] =>
+  only(
+    'delegation',
+    lineages.lineage(address.pubkey).flatMap((pubkey) => facts.at(INDEX.versionsAt({ ...address, pubkey }))),
+  );
+
+/** The known events that a revocation or deletion speaks of. Any other event speaks of none. */
+export function endedBy(
+  view: View,
+  fact: Fact,
+  byIds: (ids: readonly string[]) => readonly Fact[],
+): (Delegation | Attestation)[] {
+  if (fact.type === 'revocation') return versionsIn(view, fact.address);
+  if (fact.type !== 'deletion') return [];
+  const { event, targets } = fact;
+  const named = byIds(targets).filter((one) => one.event.pubkey === event.pubkey);
+  const addresses = targets.flatMap((target) => parseAddress(target) ?? []);
+  const attested = addresses.flatMap((address) => view.facts.at(INDEX.versionsAt(address)));
+  return [
+    ...[...addresses, ...only('delegation', named).map(({ address }) => address)].flatMap((address) =>
+      versionsIn(view, address),
+    ),
+    ...only('attestation', [
+      ...named,
+      ...attested.filter((said) => said.event.created_at <= event.created_at),
+    ]),
+  ];
 }
 
 export function resolveIdentity(

@@ -1,4 +1,4 @@
-import { INDEX, only } from '../events/facts.ts';
+import { type Fact, INDEX, only } from '../events/facts.ts';
 import type { Scope } from '../events/scope.ts';
 import type { View } from '../identity/view.ts';
 import { type Address, formatAddress } from '../nostr/address.ts';
@@ -7,7 +7,7 @@ import { type Denial, deny, type Warning } from '../values/codes.ts';
 import { fail, ok, type Result } from '../values/result.ts';
 import { quote, short } from '../values/text.ts';
 import { type Chain, checkChain } from './chain.ts';
-import { ceilingOf, checkKey } from './invariants.ts';
+import { ceilingOf, checkDate, checkKey } from './invariants.ts';
 import { resolveDelegation, resolveIdentity } from './resolve.ts';
 import { covers, type Need, shortfall } from './scope.ts';
 
@@ -61,32 +61,36 @@ function inPerson(view: View, agent: string, operators: readonly string[]): Cand
     if (!identity || lineages.ended(identity.event.pubkey, clock)) return [];
     if (clock.reached(identity.expiration ?? Infinity)) return [];
     const { id, created_at } = identity.event;
+    const early = checkDate(view, identity, 'The operator acts on');
     return {
-      outcome: ok({ scope: ceilingOf(identity).scope, expiresAt: identity.expiration }),
+      outcome: early ? fail(early) : ok({ scope: ceilingOf(identity).scope, expiresAt: identity.expiration }),
       operator,
       chain: [],
       leaf: undefined,
       event: { id, created_at },
       rank: 3,
-      keys: lineages.lineage(agent),
+      keys: [...new Set([agent, identity.event.pubkey].flatMap((key) => lineages.onward(key)))],
       warnings: [],
     };
   });
 }
 
-/** The chains whose current leaf names a key that the agent acts for. */
-export function chainsTo(view: View, agent: string, operators: readonly string[] | undefined): Chain[] {
+/** The chains whose current leaf names a key that the agent acts for: all of them, or those among `leaves`. */
+export function chainsTo(
+  view: View,
+  agent: string,
+  operators: readonly string[] | undefined,
+  leaves?: readonly Fact[],
+): Chain[] {
   const represented = view.lineages.represented(agent);
-  const leaves = new Map<string, Address>();
-  for (const { address } of only(
-    'delegation',
-    represented.flatMap((key) => view.facts.at(INDEX.delegationsTo(key))),
-  )) {
+  const named = leaves ?? represented.flatMap((key) => view.facts.at(INDEX.delegationsTo(key)));
+  const addresses = new Map<string, Address>();
+  for (const { address } of only('delegation', named)) {
     const current = resolveDelegation(view, address).delegation;
     if (current && represented.includes(current.delegatee))
-      leaves.set(formatAddress(current.address), current.address);
+      addresses.set(formatAddress(current.address), current.address);
   }
-  return [...leaves.values()].map((leaf) => checkChain(view, leaf, operators));
+  return [...addresses.values()].map((leaf) => checkChain(view, leaf, operators));
 }
 
 function toCandidate(view: View, agent: string, chain: Chain): Candidate[] {
@@ -98,7 +102,8 @@ function toCandidate(view: View, agent: string, chain: Chain): Candidate[] {
     : ceiling && ok({ scope: ceiling.scope, expiresAt: ceiling.expiresAt });
   if (!leaf || !outcome) return [];
   const signers = [agent, ...hops.map(({ event }) => event.pubkey)];
-  const keys = [...new Set(signers.flatMap(view.lineages.lineage))];
+  if (chain.identity) signers.push(chain.identity.event.pubkey);
+  const keys = [...new Set(signers.flatMap((key) => view.lineages.onward(key)))];
   return [
     {
       outcome,
@@ -109,19 +114,23 @@ function toCandidate(view: View, agent: string, chain: Chain): Candidate[] {
       // Anyone can name a real parent, so a chain with a gap must not hide the reason why the real one fails.
       rank: operator ? 1 + Number(chain.continuous) : 0,
       keys,
-      warnings: [...conflictsOf(view, keys), ...(chain.tied ? (['version_conflict'] as const) : [])],
+      warnings: [
+        ...conflictsOf(view, signers.flatMap(view.lineages.lineage)),
+        ...(chain.tied ? (['version_conflict'] as const) : []),
+      ],
     },
   ];
 }
 
-export function assess(view: View, agent: string, operators: Operators): Standing {
+/** With `leaves`, only the chains that end at those delegations are looked at. */
+export function assess(view: View, agent: string, operators: Operators, leaves?: readonly Fact[]): Standing {
   const refusal = checkKey(view, agent, 'The request comes from', 'sign with its successor');
   const candidates =
     refusal || operators === 'any'
       ? []
       : [
           ...inPerson(view, agent, operators),
-          ...chainsTo(view, agent, operators).flatMap((chain) => toCandidate(view, agent, chain)),
+          ...chainsTo(view, agent, operators, leaves).flatMap((chain) => toCandidate(view, agent, chain)),
         ];
   return {
     agent,
@@ -149,7 +158,7 @@ export function authorize(standing: Standing, operators: Operators, need: Need):
   const granting = candidates.find((candidate) => grants(candidate, need));
   if (granting) return { denial: undefined, candidate: granting };
 
-  const candidate = candidates.find(({ leaf }) => leaf);
+  const candidate = candidates.find(({ leaf, outcome }) => leaf ?? !outcome.ok);
   if (!candidate) {
     const message =
       candidates.length > 0

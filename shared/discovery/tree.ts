@@ -5,8 +5,7 @@ import type { Delegation } from '../events/delegation.ts';
 import { INDEX, only } from '../events/facts.ts';
 import { scopeSchema } from '../events/scope.ts';
 import type { View } from '../identity/view.ts';
-import { formatAddress } from '../nostr/address.ts';
-import { KIND } from '../nostr/event.ts';
+import { type Address, formatAddress } from '../nostr/address.ts';
 import { MAX_HOPS } from '../values/limits.ts';
 import { currentIdentity } from './agents.ts';
 
@@ -31,22 +30,35 @@ export type Tree = z.infer<typeof treeSchema>;
 
 export const MAX_TREE_SIZE = 500;
 
-/** What a key has delegated, and what its delegatees have passed on, depth first. */
-export function delegationTree(view: View, root: string): Tree {
+/** What a key has delegated, and what its delegatees have passed on, depth first. Each key's events are read once. */
+export function* branchesFrom(view: View, root: string): Generator<Branch> {
   const { facts, lineages, clock } = view;
-  const delegations: Branch[] = [];
   const shown = new Set<string>();
-  let truncated = false;
+  const byIssuer = new Map<string, Map<string, Delegation[]>>();
 
-  const current = (address: Delegation['address']): Delegation | undefined =>
-    resolveDelegation(view, address).delegation;
-  const issuedBy = (key: string): Delegation[] =>
-    only(
-      'delegation',
-      lineages.lineage(key).flatMap((one) => facts.at(INDEX.delegationsBy(one))),
-    )
-      .flatMap(({ address }) => current(address) ?? [])
+  function issuedBy(key: string): Delegation[] {
+    const versions = lineages.lineage(key).flatMap((one) => facts.at(INDEX.delegationsBy(one)));
+    const addresses = new Map(only('delegation', versions).map(({ address }) => [address.d, address]));
+    return [...addresses.values()]
+      .flatMap((address) => resolveDelegation(view, address).delegation ?? [])
       .sort((a, b) => a.issuedAt - b.issuedAt);
+  }
+
+  /** Any key of a lineage may stand in a parent's address. */
+  const placeOf = ({ kind, pubkey, d }: Address): string =>
+    formatAddress({ kind, pubkey: lineages.latest(pubkey), d });
+
+  function childrenOf({ address, delegatee }: Delegation): Delegation[] {
+    let byParent = byIssuer.get(lineages.latest(delegatee));
+    if (!byParent) {
+      byIssuer.set(lineages.latest(delegatee), (byParent = new Map()));
+      for (const child of issuedBy(delegatee)) {
+        const place = placeOf(child.parent);
+        if (!byParent.get(place)?.push(child)) byParent.set(place, [child]);
+      }
+    }
+    return byParent.get(placeOf(address)) ?? [];
+  }
 
   function describe(delegation: Delegation, depth: number): Branch {
     const { event, address, delegatee, expiresAt } = delegation;
@@ -67,19 +79,21 @@ export function delegationTree(view: View, root: string): Tree {
     };
   }
 
-  function visit(delegation: Delegation, depth: number): void {
-    const address = formatAddress(delegation.address);
-    if (shown.has(address) || depth > MAX_HOPS) return;
-    truncated ||= shown.size === MAX_TREE_SIZE;
-    if (truncated) return;
-    shown.add(address);
-    delegations.push(describe(delegation, depth));
-    for (const child of issuedBy(delegation.delegatee)) {
-      const parent = child.parent.kind === KIND.delegation ? current(child.parent) : undefined;
-      if (parent?.event.id === delegation.event.id) visit(child, depth + 1);
-    }
+  function* visit(delegation: Delegation, depth: number): Generator<Branch> {
+    if (shown.has(delegation.event.id) || depth > MAX_HOPS) return;
+    shown.add(delegation.event.id);
+    yield describe(delegation, depth);
+    for (const child of childrenOf(delegation)) yield* visit(child, depth + 1);
   }
 
-  for (const delegation of issuedBy(root)) visit(delegation, 1);
-  return { delegations, truncated };
+  for (const delegation of issuedBy(root)) yield* visit(delegation, 1);
+}
+
+export function delegationTree(view: View, root: string): Tree {
+  const delegations: Branch[] = [];
+  for (const branch of branchesFrom(view, root)) {
+    if (delegations.length === MAX_TREE_SIZE) return { delegations, truncated: true };
+    delegations.push(branch);
+  }
+  return { delegations, truncated: false };
 }

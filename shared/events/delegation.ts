@@ -5,7 +5,7 @@ import { HEX_32, sha256Hex, utf8 } from '../values/encoding.ts';
 import { fail, ok, type Result } from '../values/result.ts';
 import { check, label, text, wholeNumber } from '../values/schema.ts';
 import { asciiJson } from '../values/text.ts';
-import { type Envelope, envelope, revokes } from './envelope.ts';
+import { type Envelope, envelope, isEnding } from './envelope.ts';
 import type { Scope } from './scope.ts';
 
 const rateLimitHintSchema = z.object({ max_requests: wholeNumber, window_seconds: wholeNumber });
@@ -57,7 +57,7 @@ export interface Revocation {
 
 export function parseDelegation(opened: Envelope): Result<Delegation | Revocation> {
   const { event, address, content, expiration } = opened;
-  if (revokes(content)) {
+  if (isEnding(opened)) {
     const reason = REVOCATION_REASONS.find((known) => known === content.revocation_reason);
     return ok({ type: 'revocation', event, address, reason });
   }

@@ -1,5 +1,5 @@
-import type { Address } from '../nostr/address.ts';
-import { type EventTemplate, type NostrEvent, repeatedTag, tagValue } from '../nostr/event.ts';
+import { type Address, addressOf } from '../nostr/address.ts';
+import { type EventTemplate, KIND, type NostrEvent, repeatedTag, tagValue } from '../nostr/event.ts';
 import { isObject, tryJson } from '../values/json.ts';
 import { fail, ok, type Result } from '../values/result.ts';
 import { asciiJson } from '../values/text.ts';
@@ -14,32 +14,32 @@ export interface Envelope {
 
 const SINGLE_TAGS = ['d', 'p', 'a', 'next_key_hash', 'prev_key', 'expiration'];
 
-/** A revocation counts whatever else is odd about it: to drop one would leave a delegation open. */
-export const revokes = (content: Envelope['content']): boolean => content.revocation_status === 'revoked';
+/** An ending counts whatever else is odd about it: to drop one would leave a delegation or a key in force. */
+export function isEnding({ event, content }: Pick<Envelope, 'event' | 'content'>): boolean {
+  if (event.kind === KIND.delegation) return content.revocation_status === 'revoked';
+  return (
+    event.kind === KIND.identity && (content.status === 'rotated' || content.status === 'decommissioned')
+  );
+}
 
 export function openEnvelope(event: NostrEvent): Result<Envelope> {
+  const content = tryJson(event.content);
+  const said = tagValue(event, 'expiration');
+  const expiration =
+    /^\d+$/.test(said ?? '') && Number.isSafeInteger(Number(said)) ? Number(said) : undefined;
+  const opened = isObject(content) && { event, address: addressOf(event), content, expiration };
+  if (opened && isEnding(opened)) return ok(opened);
+
   const repeated = repeatedTag(event, SINGLE_TAGS);
   if (repeated) return fail(`it repeats the "${repeated}" tag`);
-  const d = tagValue(event, 'd');
-  if (d === undefined) return fail('it has no "d" tag');
-  const content = tryJson(event.content);
-  if (!isObject(content)) return fail('its content is not a JSON object');
-
-  const expiration = tagValue(event, 'expiration');
-  if (!revokes(content)) {
-    if (!/^1\.\d+(\.\d+)?$/.test(tagValue(event, 'schema_version') ?? '')) {
-      return fail('its "schema_version" tag is not 1.x');
-    }
-    if (expiration !== undefined && !(/^\d+$/.test(expiration) && Number.isSafeInteger(Number(expiration)))) {
-      return fail('its "expiration" tag is not a whole number');
-    }
+  if (tagValue(event, 'd') === undefined) return fail('it has no "d" tag');
+  if (!opened) return fail('its content is not a JSON object');
+  if (!/^1\.\d+(\.\d+)?$/.test(tagValue(event, 'schema_version') ?? '')) {
+    return fail('its "schema_version" tag is not 1.x');
   }
-  return ok({
-    event,
-    address: { kind: event.kind, pubkey: event.pubkey, d },
-    content,
-    expiration: expiration === undefined ? undefined : Number(expiration),
-  });
+  if (said !== undefined && expiration === undefined)
+    return fail('its "expiration" tag is not a whole number');
+  return ok(opened);
 }
 
 interface Parts {

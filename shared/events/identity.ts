@@ -10,7 +10,7 @@ import { HEX_32 } from '../values/encoding.ts';
 import { GRACE_SECONDS } from '../values/limits.ts';
 import { fail, ok, type Result } from '../values/result.ts';
 import { check, hex32, label, text, wholeNumber } from '../values/schema.ts';
-import { type Envelope, envelope } from './envelope.ts';
+import { type Envelope, envelope, isEnding } from './envelope.ts';
 
 export const IDENTITY_D = /^[a-z0-9][a-z0-9._-]{0,126}[a-z0-9]$/;
 
@@ -73,7 +73,39 @@ export interface Identity extends Omit<IdentityInput, Always>, Required<Pick<Ide
   readonly rotationProof: string | undefined;
 }
 
-export function parseIdentity({ event, address, content, expiration }: Envelope): Result<Identity> {
+export function parseIdentity(opened: Envelope): Result<Identity> {
+  const identity = parseWellFormed(opened);
+  return identity.ok || !isEnding(opened) ? identity : ok(parseOddEnding(opened));
+}
+
+/** What is odd grants nothing. The keys that it names still count, or the successor could not be found. */
+function parseOddEnding({ event, address, content, expiration }: Envelope): Identity {
+  const keyIn = (name: string): string | undefined =>
+    HEX_32.test(tagValue(event, name) ?? '') ? tagValue(event, name) : undefined;
+  return {
+    type: 'identity',
+    event,
+    address,
+    d: address.d,
+    name: contentSchema.shape.name.safeParse(content.name).data ?? 'unnamed',
+    description: contentSchema.shape.description.safeParse(content.description).data ?? 'No description',
+    version: '0.0.0',
+    status: content.status === 'rotated' ? 'rotated' : 'decommissioned',
+    capabilities: contentSchema.shape.capabilities.safeParse(content.capabilities).data ?? [],
+    operator: event.pubkey,
+    endpoints: {},
+    relays: [],
+    expiration,
+    createdAt: event.created_at,
+    nextKeyHash: keyIn('next_key_hash'),
+    prevKey: keyIn('prev_key'),
+    rotationProof: undefined,
+    rotatedAt: event.created_at,
+    gracePeriod: GRACE_SECONDS,
+  };
+}
+
+function parseWellFormed({ event, address, content, expiration }: Envelope): Result<Identity> {
   if (!IDENTITY_D.test(address.d)) {
     return fail(
       'its "d" tag is not 2 to 128 of a-z, 0-9, ".", "_" and "-", with a letter or digit at each end',
@@ -82,7 +114,9 @@ export function parseIdentity({ event, address, content, expiration }: Envelope)
   const parsed = check(contentSchema, content);
   if (!parsed.ok) return parsed;
   const said = parsed.value;
-  if (said.operator !== tagValue(event, 'p')) return fail('its "operator" differs from its "p" tag');
+  // Some libraries strip a `p` tag that names the signer.
+  if (said.operator !== (tagValue(event, 'p') ?? event.pubkey))
+    return fail('its "operator" differs from its "p" tag');
   if (said.created !== event.created_at) return fail('its "created" differs from "created_at"');
 
   const malformed = event.tags.find(

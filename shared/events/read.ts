@@ -29,7 +29,7 @@ const KINDS: ReadonlySet<unknown> = new Set(Object.values(KIND));
 export const isForeignKind = (raw: unknown): boolean =>
   isObject(raw) && Number.isInteger(raw.kind) && !KINDS.has(raw.kind);
 
-function oversize({ kind, tags, content }: NostrEvent): string | undefined {
+export function oversize({ kind, tags, content }: NostrEvent): string | undefined {
   const [maxTags, maxChars] =
     kind === KIND.deletion
       ? [limits.MAX_DELETION_TAGS, limits.MAX_DELETION_TAG_CHARS]
@@ -45,9 +45,6 @@ function oversize({ kind, tags, content }: NostrEvent): string | undefined {
 }
 
 function parseFact(event: NostrEvent): Result<Fact> {
-  if (!KINDS.has(event.kind)) return fail(`kind ${event.kind} is not part of this protocol`);
-  const tooBig = oversize(event);
-  if (tooBig) return fail(tooBig);
   if (event.kind === KIND.deletion) return ok(parseDeletion(event));
   const opened = openEnvelope(event);
   if (!opened.ok) return opened;
@@ -55,11 +52,26 @@ function parseFact(event: NostrEvent): Result<Fact> {
   return event.kind === KIND.delegation ? parseDelegation(opened.value) : parseAttestation(opened.value);
 }
 
-export function readClaim(raw: unknown): Result<Claim> {
+const endsSomething = (fact: Fact): boolean =>
+  fact.type === 'deletion' ||
+  fact.type === 'revocation' ||
+  (fact.type === 'identity' && fact.status !== 'active');
+
+function readShape(raw: unknown, largeEndings: boolean): Result<Claim> {
   const event = check(eventSchema, raw);
-  const fact = event.ok ? parseFact(event.value) : event;
-  return fact.ok ? ok({ unverified: fact.value }) : fact;
+  if (!event.ok) return event;
+  if (!KINDS.has(event.value.kind)) return fail(`kind ${event.value.kind} is not part of this protocol`);
+  const tooBig = oversize(event.value);
+  if (tooBig && !largeEndings) return fail(tooBig);
+  const fact = parseFact(event.value);
+  if (!fact.ok) return fact;
+  return tooBig && !endsSomething(fact.value) ? fail(tooBig) : ok({ unverified: fact.value });
 }
+
+export const readClaim = (raw: unknown): Result<Claim> => readShape(raw, false);
+
+/** An ending that a relay has accepted counts at any size, since its signer takes it to be in effect. */
+export const readRelayedClaim = (raw: unknown): Result<Claim> => readShape(raw, true);
 
 /** Reads an event before it is signed, so that a writer can apply the reader's rules first. */
 export function readDraft(template: EventTemplate, pubkey: string): Result<Claim> {

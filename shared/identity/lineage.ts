@@ -73,9 +73,12 @@ export class Lineages {
     return key === other || this.represented(key).includes(other);
   }
 
+  /** The key and its successors. What they sign can end what the key holds or gave; a predecessor's word cannot. */
+  readonly onward: (key: string) => readonly string[] = remembered((key) => this.#walk(key, this.successor));
+
   /** Every key of the lineage, newest first. */
   readonly lineage: (key: string) => readonly string[] = remembered((key) => [
-    ...new Set([...this.#walk(key, this.successor).reverse(), ...this.represented(key)]),
+    ...new Set([...this.onward(key).toReversed(), ...this.represented(key)]),
   ]);
 
   latest(key: string): string {

@@ -1,10 +1,9 @@
-import { WebSocket } from 'isows';
 import type { Filter } from 'nostr-tools/filter';
 import { type NostrEvent, signEvent } from '../nostr/event.ts';
 import { generateSecretKey } from '../nostr/keys.ts';
 import { isObject, tryJson } from '../values/json.ts';
 import { quote } from '../values/text.ts';
-import { unixNow } from '../values/time.ts';
+import { type Platform, type Socket, SYSTEM } from './platform.ts';
 
 export type { Filter };
 
@@ -26,19 +25,26 @@ export function unlessRefusal(error: unknown): void {
 /** The relay hung up on a message that was too large for it. */
 export class RelayOverflow extends Error {}
 
-const MAX_MESSAGE_CHARS = 128 * 1024;
+/** Four times the largest event that a stock relay takes. */
+const MAX_MESSAGE_CHARS = 1024 * 1024;
+const EVENT_HEAD = /^\s*\[\s*"EVENT"\s*,\s*"([^"]{1,64})"/;
 const AUTH_KIND = 22242;
 const TOO_LARGE = 1009;
 /** Some relays answer a request that they refuse with a NOTICE, and then nothing. */
 const COMPLAINT = /too (large|big|many|long)|exceed|limit|invalid|bad req|error|reject/i;
 const COMPLAINT_WAIT_MS = 1000;
+/** This can come after the EOSE, and does not say which subscription it is about. */
+const NOT_SUBSCRIBED = /too many (concurrent|subs)|maximum concurrent/i;
 
 /** A REQ or an EVENT that awaits the relay's answer. */
 interface Exchange {
   readonly message: unknown[];
+  readonly sentAt: number;
   /** Ends the wait, with what the relay said or with a failure. */
   settle(outcome: Receipt | Error): void;
   onEvent?(event: RelayEvent): void;
+  /** An event came that could not be read. */
+  onLost?(): void;
   answered?: boolean;
   retried?: boolean;
 }
@@ -56,11 +62,16 @@ export class RelayConnection {
   readonly closed: Promise<Error>;
   notice: string | undefined;
   /** When the relay last finished an answer, in milliseconds. */
-  answeredAt = Date.now();
+  answeredAt: number;
+  /** When it last sent any part of an answer. */
+  heardAt: number;
   /** The most events that one request has returned. A shorter answer was not cut at the relay's limit. */
   largestPage = 0;
+  /** It was caught cutting an answer of only a few events. */
+  cutsSmallPages = false;
 
-  readonly #socket: WebSocket & { terminate?(): void };
+  readonly #platform: Platform;
+  readonly #socket: Socket;
   readonly #timeoutMs: number;
   readonly #exchanges = new Map<string, Exchange>();
   #unsent: string[] | undefined = [];
@@ -68,21 +79,23 @@ export class RelayConnection {
   #announceClosed: (reason: Error) => void = () => {};
   #challenge: string | undefined;
   #login: Promise<unknown> | undefined;
-  #complaint: ReturnType<typeof setTimeout> | undefined;
+  #isComplaining = false;
   #requests = 0;
 
-  constructor(url: string, timeoutMs: number) {
+  constructor(url: string, timeoutMs: number, platform: Platform = SYSTEM) {
     this.url = url;
+    this.#platform = platform;
+    this.answeredAt = this.heardAt = platform.now();
     this.#timeoutMs = timeoutMs;
     this.closed = new Promise((resolve) => (this.#announceClosed = resolve));
-    this.#socket = new WebSocket(url);
+    this.#socket = platform.connect(url);
     this.#socket.addEventListener('open', () => {
       for (const text of this.#unsent ?? []) this.#socket.send(text);
       this.#unsent = undefined;
     });
     this.#socket.addEventListener('message', ({ data }) => {
       try {
-        if (typeof data === 'string' && data.length <= MAX_MESSAGE_CHARS) this.#receive(tryJson(data));
+        if (typeof data === 'string') this.#receive(data);
       } catch (error) {
         // An event that could not be handled must not pass for one that was seen.
         this.close(error instanceof Error ? error : undefined);
@@ -100,6 +113,16 @@ export class RelayConnection {
 
   get isOpen(): boolean {
     return !this.#unsent && !this.#failure;
+  }
+
+  get isClosed(): boolean {
+    return this.#failure !== undefined;
+  }
+
+  /** For how long it has owed an answer and sent nothing. */
+  get silentForMs(): number {
+    const waiting = [...this.#exchanges.values()].find(({ answered }) => !answered);
+    return waiting ? this.#platform.now() - Math.max(waiting.sentAt, this.heardAt) : 0;
   }
 
   close(reason = new Error('closed')): void {
@@ -122,17 +145,21 @@ export class RelayConnection {
     else if (!this.#failure && this.#socket.readyState === 1) this.#socket.send(JSON.stringify(message));
   }
 
-  #exchange(id: string, request: Pick<Exchange, 'message' | 'onEvent'>, timeoutMs: number): Promise<Receipt> {
+  #exchange(
+    id: string,
+    request: Pick<Exchange, 'message' | 'onEvent' | 'onLost'>,
+    timeoutMs: number,
+  ): Promise<Receipt> {
     if (this.#failure) return Promise.reject(this.#failure);
     return new Promise((resolve, reject) => {
-      const timer = setTimeout(
-        () => exchange.settle(new Error(`no answer in ${timeoutMs / 1000} s`)),
-        timeoutMs,
+      const cancel = this.#platform.after(timeoutMs, () =>
+        exchange.settle(new Error(`no answer in ${timeoutMs / 1000} s`)),
       );
       const exchange: Exchange = {
         ...request,
+        sentAt: this.#platform.now(),
         settle: (outcome) => {
-          clearTimeout(timer);
+          cancel();
           exchange.answered = true;
           if (outcome instanceof Error) reject(outcome);
           else resolve(outcome);
@@ -143,14 +170,19 @@ export class RelayConnection {
     });
   }
 
-  #receive(message: unknown): void {
+  #receive(text: string): void {
+    const message = text.length <= MAX_MESSAGE_CHARS ? tryJson(text) : undefined;
+    if (message === undefined)
+      this.#exchanges.get(EVENT_HEAD.exec(text.slice(0, 100))?.[1] ?? '')?.onLost?.();
     if (!Array.isArray(message) || typeof message[1] !== 'string') return;
     const [type, id, first, second] = message as [unknown, string, unknown, unknown];
     if (type === 'AUTH') this.#challenge = id.slice(0, 1024);
     if (type === 'NOTICE') this.#onNotice(id);
     const exchange = this.#exchanges.get(id);
     if (!exchange) return;
+    if (!exchange.answered) this.heardAt = this.#platform.now();
     if (type === 'EVENT' && isRelayEvent(first)) exchange.onEvent?.(first);
+    else if (type === 'EVENT' && isObject(first) && 'pubkey' in first) exchange.onLost?.();
     if (type === 'EOSE') this.#answer(exchange, true, '');
     if (type === 'CLOSED') this.#answer(exchange, false, first);
     if (type === 'OK') this.#answer(exchange, first === true, second);
@@ -158,7 +190,7 @@ export class RelayConnection {
 
   #answer(exchange: Exchange, accepted: boolean, said: unknown): void {
     const message = typeof said === 'string' ? said.slice(0, 200) : '';
-    this.answeredAt = Date.now();
+    this.answeredAt = this.#platform.now();
     if (exchange.answered) {
       // Events would be missed from here on, and nobody is waiting to be told.
       if (!accepted && exchange.onEvent)
@@ -166,7 +198,7 @@ export class RelayConnection {
     } else if (!accepted && message.startsWith('auth-required') && !exchange.retried) {
       exchange.retried = true;
       // Some relays send their challenge just after the refusal.
-      setTimeout(() => void this.#retryAfterLogin(exchange, message), this.#challenge ? 0 : 100);
+      this.#platform.after(this.#challenge ? 0 : 100, () => void this.#retryAfterLogin(exchange, message));
     } else exchange.settle({ accepted, message });
   }
 
@@ -177,23 +209,24 @@ export class RelayConnection {
       ['relay', this.url],
       ['challenge', this.#challenge],
     ];
-    this.#login ??= this.#submit(
-      'AUTH',
-      signEvent({ kind: AUTH_KIND, created_at: unixNow(), tags, content: '' }, generateSecretKey()),
-    );
+    const login = { kind: AUTH_KIND, created_at: Math.floor(this.#platform.now() / 1000), tags, content: '' };
+    this.#login ??= this.#submit('AUTH', signEvent(login, generateSecretKey()));
     await this.#login.catch(() => {});
     if (!exchange.answered) this.#send(exchange.message);
   }
 
   #onNotice(text: string): void {
     this.notice = quote(text);
+    if (NOT_SUBSCRIBED.test(text))
+      return this.close(new Error(`the relay ended a subscription: ${quote(text)}`));
     if (!COMPLAINT.test(text)) return;
     const waiting = [...this.#exchanges.values()].filter(({ answered }) => !answered);
-    if (waiting.length === 0 || this.#complaint) return;
-    this.#complaint = setTimeout(() => {
-      this.#complaint = undefined;
+    if (waiting.length === 0 || this.#isComplaining) return;
+    this.#isComplaining = true;
+    this.#platform.after(COMPLAINT_WAIT_MS, () => {
+      this.#isComplaining = false;
       for (const exchange of waiting) exchange.settle({ accepted: false, message: text.slice(0, 200) });
-    }, COMPLAINT_WAIT_MS);
+    });
   }
 
   async #submit(type: 'EVENT' | 'AUTH', event: NostrEvent): Promise<Receipt> {
@@ -213,6 +246,7 @@ export class RelayConnection {
     filters: readonly Filter[],
     onEvent: (event: RelayEvent) => void,
     timeoutMs = this.#timeoutMs,
+    onLost?: () => void,
   ): Promise<() => void> {
     const id = `q${++this.#requests}`;
     const end = (): void => {
@@ -221,7 +255,7 @@ export class RelayConnection {
     try {
       const { accepted, message } = await this.#exchange(
         id,
-        { message: ['REQ', id, ...filters], onEvent },
+        { message: ['REQ', id, ...filters], onEvent, onLost },
         timeoutMs,
       );
       if (accepted) return end;

@@ -1,10 +1,5 @@
-import {
-  type Filter,
-  type RelayConnection,
-  type RelayEvent,
-  RelayRefusal,
-  unlessRefusal,
-} from './connection.ts';
+import { utf8 } from '../values/encoding.ts';
+import { type Filter, type RelayConnection, type RelayEvent, RelayRefusal } from './connection.ts';
 
 /** Takes one event, and says whether it was of use. */
 export type Sink = (event: RelayEvent) => boolean;
@@ -14,8 +9,8 @@ export const FILTER_SIZE = 256;
 
 const PAGE = 500;
 const LARGE_PAGE = 5000;
-/** No relay cuts its answers this short. */
-const SMALLEST_CUT = 20;
+/** Hardly any relay cuts its answers this short. */
+const SMALL_PAGE = 20;
 /** Useless events after which a filter is split, or given up. */
 const MAX_WASTE = 2000;
 /** Requests for one filter and its parts. */
@@ -27,76 +22,161 @@ export function chunks<T>(items: readonly T[], size: number): T[][] {
   );
 }
 
+/** strfry refuses a filter with a longer value, and relays disagree on control codes. */
+export const isAskable = (value: string): boolean =>
+  utf8(value).length <= 255 && !/[\p{Cc}\p{Cs}]/u.test(value);
+
 export const tagFilter = (tag: string, values: string[]): Filter => ({ [`#${tag}`]: values });
 
-/** Two filters that together match the same events, if there are such. */
-function halve(filter: Filter): Filter[] | undefined {
+/** One request on the way through all that matches a filter. */
+export interface Page {
+  readonly filter: Filter;
+  /** Useless events since the filter was last split. */
+  readonly waste: number;
+  /** This page should be empty. If it is not, the relay cut the given one short. */
+  readonly confirms?: Page;
+  /** The last try at a second that no page holds whole. */
+  readonly isLast?: boolean;
+}
+
+export interface PageResult {
+  readonly next: Page[];
+  /** The part of the filter that cannot be read to its end. */
+  readonly cutShort?: Filter;
+}
+
+/** For a first page that is to stay open as a subscription. */
+export interface Listener {
+  onOpen(end: () => void): void;
+  onLost(): void;
+}
+
+function listOf(filter: Filter): [string, unknown[]] | undefined {
   const lists = Object.entries<unknown>(filter).filter(
     (entry): entry is [string, unknown[]] => Array.isArray(entry[1]) && entry[1].length > 1,
   );
-  const [name, values] = lists.find(([field]) => field !== 'kinds') ?? lists[0] ?? [];
-  return (
-    values &&
-    chunks(values, Math.ceil(values.length / 2)).map((half) => ({ ...filter, [String(name)]: half }))
-  );
+  return lists.find(([field]) => field !== 'kinds') ?? lists[0];
 }
 
-/**
- * Fetches all that a relay holds for a filter, though relays cut their answers short without saying so.
- * Resolves with the parts of the filter that could not be read to their end.
- */
-export async function fetchAll(relay: RelayConnection, whole: Filter, sink: Sink): Promise<Filter[]> {
-  const cutShort: Filter[] = [];
-  let requests = 0;
+/** Two pages that together match the same events, if there are such. `apart` gets one to itself. */
+function split(filter: Filter, apart?: unknown): Page[] | undefined {
+  const [field = '', values] = listOf(filter) ?? [];
+  if (!values) return undefined;
+  const parts = values.includes(apart)
+    ? [values.filter((value) => value !== apart), [apart]]
+    : chunks(values, Math.ceil(values.length / 2));
+  return parts.map((part) => ({ filter: { ...filter, [field]: part }, waste: 0 }));
+}
 
-  // Some relays leave out the second that `since` names.
-  const ask = (filter: Filter, limit: number, onEvent: (event: RelayEvent) => void): Promise<void> =>
-    relay.query({ ...filter, since: filter.since && filter.since - 1, limit }, onEvent);
+/** The author or name behind more than half of the events. The others must not wait for its pages. */
+function loudest(filter: Filter, events: readonly Seen[]): unknown {
+  const values = events.map((event) => (listOf(filter)?.[0] === 'authors' ? event.author : event.d));
+  const middle = values.toSorted((a, b) => (a < b ? -1 : 1))[values.length >> 1];
+  return values.filter((value) => value === middle).length > values.length / 2 ? middle : undefined;
+}
 
-  async function split(filter: Filter): Promise<void> {
-    const halves = requests < MAX_REQUESTS ? halve(filter) : undefined;
-    for (const half of halves ?? []) await pageBack(half);
-    if (halves) return;
-    cutShort.push(filter);
-    // The relay's own limit may be higher than ours. There is no telling whether this is all.
-    if (filter.since === filter.until) await ask(filter, LARGE_PAGE, sink).catch(unlessRefusal);
+interface Seen {
+  readonly date: number;
+  readonly author: string;
+  readonly d: string;
+}
+
+const nameOf = ({ tags }: RelayEvent): string =>
+  String(
+    Array.isArray(tags) && tags.find((tag): tag is unknown[] => Array.isArray(tag) && tag[0] === 'd')?.[1],
+  );
+
+/** What is left to ask after an answer. Relays cut their answers short without saying so. */
+function pagesAfter(relay: RelayConnection, page: Page, seen: readonly Seen[], waste: number): PageResult {
+  const { filter, confirms, isLast } = page;
+  const [first, last] = [seen[0], seen.at(-1)];
+  if (!first || !last || isLast) return { next: [] };
+  if (confirms) {
+    relay.cutsSmallPages = true;
+    return { next: [confirms] };
   }
+  const isSmall = seen.length < SMALL_PAGE;
+  const mayBeFull = seen.length >= relay.largestPage;
+  relay.largestPage = Math.max(relay.largestPage, seen.length);
+  if (isSmall && !mayBeFull) return { next: [] };
 
-  async function pageBack(filter: Filter): Promise<void> {
-    let { until } = filter;
-    let waste = 0;
-    while (until === undefined || until >= (filter.since ?? 0)) {
-      const rest = { ...filter, until };
-      if (waste > MAX_WASTE || ++requests > MAX_REQUESTS) return split(rest);
-      let count = 0;
-      let oldest = Infinity;
-      try {
-        await ask(rest, PAGE, (event) => {
-          if (!sink(event)) waste++;
-          if (event.created_at > (rest.until ?? Infinity) || event.created_at < (rest.since ?? 0)) return;
-          count++;
-          oldest = Math.min(oldest, event.created_at);
-        });
-      } catch (error) {
-        if (error instanceof RelayRefusal && halve(rest) && requests < MAX_REQUESTS) return split(rest);
-        throw error;
-      }
-      if (count === 0) return;
-      relay.largestPage = Math.max(relay.largestPage, count);
+  const oldest = seen.reduce((least, { date }) => Math.min(least, date), Infinity);
+  // Some relays take `until: 0` for no limit.
+  const before =
+    oldest > Math.max(1, filter.since ?? 0) ? [{ filter: { ...filter, until: oldest - 1 }, waste }] : [];
+  if (isSmall && !relay.cutsSmallPages) return { next: before.map((one) => ({ ...one, confirms: page })) };
 
-      // The page may have ended in the middle of its oldest second, so the next one starts with that second.
-      if (oldest < (until ?? Infinity)) until = oldest;
-      else if (count < relay.largestPage && count < SMALLEST_CUT) return;
-      else {
-        if (count >= relay.largestPage && count >= SMALLEST_CUT)
-          await split({ ...filter, since: oldest, until: oldest });
-        // Some relays take `until: 0` for no limit.
-        if (oldest <= 1) return;
-        until = oldest - 1;
-      }
-    }
+  // An old-dated event can be pushed in the middle of a page, so where the page ends counts, and not its oldest.
+  const until = last.date < first.date ? last.date : oldest;
+  const apart = mayBeFull ? loudest(filter, seen) : undefined;
+  if (until < (filter.until ?? Infinity)) {
+    // The page may have ended in the middle of a second, so the next one starts with that second.
+    const rest = { ...filter, until };
+    const parts = (waste > MAX_WASTE || apart !== undefined) && split(rest, apart);
+    if (parts) return { next: parts };
+    return waste > MAX_WASTE ? { next: [], cutShort: rest } : { next: [{ filter: rest, waste }] };
   }
+  if (!mayBeFull || seen.length === 1) return { next: before };
+  const second = { ...filter, since: oldest, until: oldest };
+  const parts = split(second, apart);
+  if (parts) return { next: [...parts, ...before] };
+  // The relay's own limit may be higher than ours. There is no telling whether that gives all.
+  return { next: [{ filter: second, waste, isLast: true }, ...before], cutShort: second };
+}
 
-  await pageBack(whole);
-  return cutShort;
+export async function readPage(
+  relay: RelayConnection,
+  page: Page,
+  sink: Sink,
+  listener?: Listener,
+): Promise<PageResult> {
+  const { filter, isLast } = page;
+  let seen: Seen[] | undefined = [];
+  let { waste } = page;
+  let isWhole = true;
+  const onEvent = (event: RelayEvent): void => {
+    if (!sink(event)) waste++;
+    const { created_at: date, pubkey: author } = event;
+    const belongs =
+      typeof author === 'string' && date <= (filter.until ?? date) && date >= (filter.since ?? date);
+    if (belongs && seen && seen.length < LARGE_PAGE) seen.push({ date, author, d: nameOf(event) });
+  };
+  const onLost = (): void => (seen ? void (isWhole = false) : listener?.onLost());
+  try {
+    // Some relays leave out the second that `since` names.
+    const asked = { ...filter, since: filter.since && filter.since - 1, limit: isLast ? LARGE_PAGE : PAGE };
+    const end = await relay.subscribe([asked], onEvent, undefined, onLost);
+    if (listener) listener.onOpen(end);
+    else end();
+  } catch (error) {
+    const parts = isLast ? [] : listener ? undefined : split(filter);
+    if (error instanceof RelayRefusal && parts) return { next: parts };
+    throw error;
+  }
+  const answer = seen;
+  seen = undefined;
+  if (isWhole || isLast) return pagesAfter(relay, page, answer, waste);
+  // An unread event has no date, so there is no telling where the page ended.
+  const whole = page.confirms?.filter ?? filter;
+  const parts = split(whole);
+  return parts ? { next: parts } : { next: [], cutShort: whole };
+}
+
+/** Fetches all that a relay holds for a filter. Resolves with the parts that could not be read to their end. */
+export async function fetchAll(
+  relay: RelayConnection,
+  filter: Filter,
+  sink: Sink,
+  maxRequests: number = MAX_REQUESTS,
+): Promise<Filter[]> {
+  const pages: Page[] = [{ filter, waste: 0 }];
+  const cut: Filter[] = [];
+  for (let requests = 0; requests < maxRequests; requests++) {
+    const page = pages.shift();
+    if (!page) break;
+    const { next, cutShort } = await readPage(relay, page, sink);
+    pages.unshift(...next);
+    if (cutShort) cut.push(cutShort);
+  }
+  return [...cut, ...pages.map((page) => page.filter)];
 }

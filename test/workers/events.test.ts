@@ -131,6 +131,6 @@ describe('a flood by one delegatee', () => {
         deletion(forecaster, [['e', someKey(999).pubkey]]),
         forecaster.delegate(someKey(1000), { under: root }),
       ),
-    ).toEqual(['relayed', 'relayed']);
+    ).toEqual(['relayed', 'kept']);
   });
 });

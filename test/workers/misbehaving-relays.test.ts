@@ -6,7 +6,7 @@ import { policyFor, publish, startGateway, startRelay } from '../support/gateway
 import { scriptedRelay } from '../support/scripted-relay.ts';
 import { Actor, someKey, story } from '../support/story.ts';
 
-const { operator, forecaster, retriever, leaf, events } = story();
+const { operator, forecaster, retriever, root, leaf, events } = story();
 const revocation = forecaster.revoke(leaf);
 const over = (relays: { url: string }[], more = {}) =>
   startGateway(policyFor([operator], { relays: relays.map(({ url }) => url), ...more }));
@@ -156,7 +156,9 @@ test('a flooded d is reported, and the successor is still found when it calls', 
 
 test('more than a page in one second is read where the relay allows it, and is still reported', async () => {
   const createdAt = leaf.created_at;
-  const second = Array.from({ length: 520 }, (_, at) => forecaster.delegate(someKey(at), { createdAt }));
+  const second = Array.from({ length: 520 }, (_, at) =>
+    forecaster.delegate(someKey(at), { under: root, createdAt }),
+  );
   const gateway = await over([await startRelay([...events, ...second], { limit: 1000 })]);
   await expect
     .poll(() => gateway.verify(retriever))

@@ -3,36 +3,13 @@ import { guestMirrorFor } from '../../../durable-objects/names.ts';
 import type { Evidence } from '../../../shared/decisions/decision.ts';
 import type { Need } from '../../../shared/delegation/scope.ts';
 import { byRelevance, grants, type Standing, type Verdict } from '../../../shared/delegation/standing.ts';
-import { readEvents } from '../../../shared/events/read.ts';
-import { decodeChain } from '../../../shared/identity/signed-request.ts';
 import { parsePublicKey } from '../../../shared/nostr/keys.ts';
 import type { Service } from '../../../shared/policy/schema.ts';
 import { type Denial, deny } from '../../../shared/values/codes.ts';
-import { sha256Hex, utf8 } from '../../../shared/values/encoding.ts';
 import { fail, ok, type Result } from '../../../shared/values/result.ts';
 import type { Call, Presented } from '../isolate.ts';
 import { type Outage, callObject } from '../objects.ts';
-
-const NOTHING: Presented = { events: [], digest: '' };
-
-/** Checks the size and form of `X-Nostr-Chain` now, and gives the way to check its signatures later. */
-export function readPresented(
-  { isolate }: Call,
-  header: string | undefined,
-): Result<() => Result<Presented, Denial>, Denial> {
-  const known = header ? isolate.chains.get(header) : NOTHING;
-  if (known || !header) return ok(() => ok(known ?? NOTHING));
-  const raw = decodeChain(header);
-  if (!raw.ok) return fail(deny('invalid_event', raw.error));
-  return ok(() => {
-    const facts = readEvents(raw.value);
-    if (!facts.ok) return fail(deny('invalid_event', `In X-Nostr-Chain: ${facts.error}`));
-    const events = facts.value.map(({ event }) => event);
-    const presented = { events, digest: sha256Hex(utf8(events.map(({ id }) => id).join())) };
-    isolate.chains.set(header, presented);
-    return ok(presented);
-  });
-}
+import { NOTHING, originsOf } from './presented.ts';
 
 /** Mirrors can have pinned different successors. The first standing's word on that counts. */
 function merge([first, ...others]: readonly Standing[]): Standing {
@@ -48,6 +25,21 @@ function merge([first, ...others]: readonly Standing[]): Standing {
     validUntil: Math.min(...all.map(({ validUntil }) => validUntil)),
   };
 }
+
+/** The first result that `decides`, without waiting for the others. Else all of them. */
+function firstOrAll<T>(work: readonly Promise<T>[], decides: (result: T) => boolean): Promise<T[]> {
+  const first = new Promise<T[]>((resolve) => {
+    for (const one of work)
+      one.then(
+        (result) => decides(result) && resolve([result]),
+        () => {},
+      );
+  });
+  return Promise.race([first, Promise.all(work)]);
+}
+
+const allows = ({ standing, reusable }: Answer, need: Need | undefined): boolean =>
+  reusable && need !== undefined && standing.candidates.some((candidate) => grants(candidate, need));
 
 /** What the Mirrors say of one request's agent. */
 export class AuthorityLookup {
@@ -67,38 +59,69 @@ export class AuthorityLookup {
     this.#hint = hint;
   }
 
-  async #ask(mirror: string, need: Need | undefined, evidence = false): Promise<Result<Answer, Denial>> {
+  #cached(
+    mirror: string,
+    presented: Presented,
+    need: Need | undefined,
+    agent: string,
+  ): [Answer | undefined, string] {
+    const { standings } = this.#call.isolate;
+    const name = `${mirror} ${agent} ${presented.digest} ${need ? 'chains' : 'key'}`;
+    const serves = (answer: Answer | undefined): Answer | undefined =>
+      answer && (answer.complete || allows(answer, need)) ? answer : undefined;
+    const own = agent === this.#agent ? this.#answers.get(mirror) : undefined;
+    return [
+      serves(own) ?? serves(standings.get(name)) ?? standings.get(`${name} ${JSON.stringify(need)}`),
+      name,
+    ];
+  }
+
+  async #ask(
+    mirror: string,
+    need: Need | undefined,
+    evidence = false,
+    presented: Presented = this.#presented,
+    agent: string = this.#agent,
+  ): Promise<Result<Answer, Denial>> {
     const { isolate, env } = this.#call;
-    const general = `${mirror} ${this.#agent} ${this.#presented.digest} ${need ? 'chains' : 'key'}`;
-    const particular = (): string => `${general} ${JSON.stringify(need)}`;
-    const own = this.#answers.get(mirror);
-    let answer = evidence
-      ? undefined
-      : own?.complete
-        ? own
-        : (isolate.standings.get(general) ?? isolate.standings.get(particular()));
+    const [cached, name] = this.#cached(mirror, presented, need, agent);
+    let answer = evidence ? undefined : cached;
     if (!answer) {
       const remember = isolate.standings.expect();
-      const question = { agent: this.#agent, need, presented: this.#presented.events, evidence };
+      const question = { agent, need, presented: presented.events, evidence };
       const asked = await callObject('Mirror', env.MIRROR.getByName(mirror).standing(question)).catch(
         (error: Outage) => fail(deny('state_stale', error.message)),
       );
       if (!asked.ok) return asked;
       answer = asked.value;
+      // An agent with many grants gets only the one that it needs, and that must not push out the others.
+      const isGeneral = answer.complete || (answer.reusable && !isolate.standings.get(name));
       remember(
-        answer.complete ? general : particular(),
+        isGeneral ? name : `${name} ${JSON.stringify(need)}`,
         { ...answer, basis: undefined },
         answer.standing.validUntil,
       );
     }
-    this.#answers.set(mirror, answer);
+    if (agent === this.#agent) this.#answers.set(mirror, answer);
     return ok(answer);
   }
 
-  /** `X-Nostr-Operator` spares a search. One that the service does not list is ignored. */
-  #mirrors(operators: readonly string[]): readonly string[] {
+  /** The Mirrors to ask, and what each is shown. `X-Nostr-Operator` spares a search, if the service lists it. */
+  async #mirrors(operators: readonly string[]): Promise<[mirror: string, presented: Presented][]> {
+    const presented = this.#presented;
     const hint = this.#hint && operators.length > 1 ? parsePublicKey(this.#hint) : undefined;
-    return hint?.ok && operators.includes(hint.value) ? [hint.value] : operators;
+    if (hint?.ok && operators.includes(hint.value)) return [[hint.value, presented]];
+    if (operators.length === 1 || presented.events.length === 0)
+      return operators.map((one) => [one, presented]);
+
+    const { operators: named, signer } = originsOf(presented, this.#agent, operators);
+    if (named.length > 0) return named.map((one) => [one, presented]);
+    const follows = async (mirror: string): Promise<string | undefined> => {
+      const answer = signer ? await this.#ask(mirror, undefined, false, NOTHING, signer) : undefined;
+      return answer?.ok && answer.value.follows ? mirror : undefined;
+    };
+    const [follower = operators[0]] = await firstOrAll(operators.map(follows), Boolean);
+    return operators.map((one) => [one, one === follower ? presented : NOTHING]);
   }
 
   async #asGuest(evidence: boolean): Promise<Result<Standing, Denial>> {
@@ -109,9 +132,19 @@ export class AuthorityLookup {
   async standing(need: Need, evidence = false): Promise<Result<Standing, Denial>> {
     const { operators } = this.#service;
     if (operators === 'any') return this.#asGuest(evidence);
-    const answers = await Promise.all(
-      this.#mirrors(operators).map((mirror) => this.#ask(mirror, need, evidence)),
+    const mirrors = await this.#mirrors(operators);
+    const isWarm = ([mirror, presented]: (typeof mirrors)[number]): boolean => {
+      const [answer] = this.#cached(mirror, presented, need, this.#agent);
+      return answer !== undefined && (allows(answer, need) || answer.standing.refusal !== undefined);
+    };
+    const warm = mirrors.length > 1 && !evidence ? mirrors.filter(isWarm) : [];
+    const asked = (warm.length > 0 ? warm : mirrors).map(([mirror, shown]) =>
+      this.#ask(mirror, need, evidence, shown),
     );
+    // One operator's Mirror must not hold up the agents of another.
+    const answers = await (asked.length === 1 || warm.length > 0
+      ? Promise.all(asked)
+      : firstOrAll(asked, (answer) => answer.ok && allows(answer.value, need)));
     const standings = answers.flatMap((answer) => (answer.ok ? answer.value.standing : []));
     // A Mirror that could not answer might have allowed the request, so its failure outranks a denial.
     const failure = answers.find((answer) => !answer.ok);
@@ -125,12 +158,15 @@ export class AuthorityLookup {
   async keyStanding(): Promise<Result<Standing, Denial>> {
     const { operators } = this.#service;
     const mirrors = operators === 'any' ? this.#call.isolate.policy.roots : operators;
-    const answers = await Promise.all(mirrors.map((mirror) => this.#ask(mirror, undefined)));
+    const asked = (await this.#mirrors(mirrors)).map(([mirror, shown]) =>
+      this.#ask(mirror, undefined, false, shown),
+    );
+    const knows = (answer: Result<Answer, Denial>): boolean =>
+      answer.ok && (answer.value.follows || answer.value.standing.refusal !== undefined);
+    const answers = await firstOrAll(asked, knows);
     const failure = answers.find((answer) => !answer.ok);
     if (failure) return failure;
-    const known = answers.flatMap((answer) =>
-      answer.ok && (answer.value.follows || answer.value.standing.refusal) ? answer.value.standing : [],
-    );
+    const known = answers.flatMap((answer) => (answer.ok && knows(answer) ? answer.value.standing : []));
     return known.length > 0 ? ok(merge(known)) : this.#asGuest(false);
   }
 

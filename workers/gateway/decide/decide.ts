@@ -20,9 +20,10 @@ import type { Call } from '../isolate.ts';
 import { log } from '../log.ts';
 import { Outage } from '../objects.ts';
 import { retryHeader } from '../problem.ts';
-import { AuthorityLookup, readPresented } from './authority.ts';
+import { AuthorityLookup } from './authority.ts';
 import { recordUse } from './meter.ts';
 import { Checkout } from './payment.ts';
+import { readPresented } from './presented.ts';
 import { checkTrust } from './trust.ts';
 
 export interface Options {

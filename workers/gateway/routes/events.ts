@@ -1,4 +1,4 @@
-import { type Fate, isStored } from '../../../durable-objects/mirror/api.ts';
+import { isStored, type Outcome } from '../../../durable-objects/mirror/api.ts';
 import { GUEST_MIRRORS } from '../../../durable-objects/names.ts';
 import { type EventReport, eventsAnswerSchema, eventsCallSchema } from '../../../shared/api/calls.ts';
 import { readEvent } from '../../../shared/events/read.ts';
@@ -14,10 +14,10 @@ import { callObject, take } from '../objects.ts';
 import { Problem } from '../problem.ts';
 import { checked, type Endpoint } from './endpoint.ts';
 
-type Outcome = Exclude<EventReport['code'], 'invalid_event'>;
+type Code = Exclude<EventReport['code'], 'invalid_event'>;
 
 /** Best first. An event's outcome is the best that it had anywhere. */
-const MESSAGES: Record<Outcome, string> = {
+const MESSAGES: Record<Code, string> = {
   kept: 'A Mirror has stored it.',
   known: 'A Mirror already had it.',
   relayed: 'No Mirror wants it, but a relay has stored it.',
@@ -30,35 +30,41 @@ async function handToMirrors(
   call: Call,
   events: readonly NostrEvent[],
   fromService: boolean,
-): Promise<Map<string, Fate[]>> {
+): Promise<Map<string, Outcome[]>> {
   const { isolate, env } = call;
-  const fates = new Map(events.map(({ id }) => [id, [] as Fate[]]));
+  const outcomes = new Map(events.map(({ id }) => [id, [] as Outcome[]]));
   const hand = async (mirror: string, some: readonly NostrEvent[]): Promise<void> => {
     if (some.length === 0) return;
     const answers = await callObject('Mirror', env.MIRROR.getByName(mirror).take(some, fromService));
-    for (const [at, fate] of answers.entries()) fates.get(some[at]?.id ?? '')?.push(fate);
+    for (const [at, outcome] of answers.entries()) outcomes.get(some[at]?.id ?? '')?.push(outcome);
   };
   const identities = isolate.policy.hasGuests ? events.filter(({ kind }) => kind === KIND.identity) : [];
   const handed = await Promise.allSettled([
     ...isolate.policy.roots.map((root) => hand(root, events)),
     ...GUEST_MIRRORS.map((guests) => hand(guests, identities)),
   ]);
-  if ([...fates.values()].flat().includes('kept')) {
+  if ([...outcomes.values()].flat().includes('kept')) {
     isolate.standings.clear();
     isolate.trust.clear();
   }
   const failure = handed.find((one) => one.status === 'rejected');
   if (failure) throw failure.reason;
-  return fates;
+  return outcomes;
 }
 
-function report(id: string, fates: readonly Fate[], answers: readonly RelayAnswer[]): EventReport {
+function report(id: string, outcomes: readonly Outcome[], answers: readonly RelayAnswer[]): EventReport {
   const relays = answers
     .filter((one) => one.id === id)
     .map(({ relay, accepted, message }) => ({ relay, accepted, message }));
-  const had: string[] = [...fates, ...(relays.some(({ accepted }) => accepted) ? ['relayed'] : [])];
-  const code = (Object.keys(MESSAGES) as Outcome[]).find((one) => had.includes(one)) ?? 'unrelated';
-  return { id, accepted: code === 'relayed' || fates.some(isStored), code, message: MESSAGES[code], relays };
+  const had: string[] = [...outcomes, ...(relays.some(({ accepted }) => accepted) ? ['relayed'] : [])];
+  const code = (Object.keys(MESSAGES) as Code[]).find((one) => had.includes(one)) ?? 'unrelated';
+  return {
+    id,
+    accepted: code === 'relayed' || outcomes.some(isStored),
+    code,
+    message: MESSAGES[code],
+    relays,
+  };
 }
 
 export const events: Endpoint = {
@@ -79,16 +85,18 @@ export const events: Endpoint = {
     }
 
     const read = sent.map(readEvent);
-    const valid = read.flatMap((fact) => (fact.ok ? fact.value.event : []));
-    const fates = await handToMirrors(call, valid, service !== undefined);
-    // Otherwise strangers could use the gateway to flood the relays.
+    const valid = [
+      ...new Map(read.flatMap((fact) => (fact.ok ? [[fact.value.event.id, fact.value.event]] : []))).values(),
+    ];
+    const outcomes = await handToMirrors(call, valid, service !== undefined);
+    // Otherwise strangers could use the gateway to flood the relays, with their own events or with known ones.
     const answers = await publishEvents(
       relays,
-      valid.filter(({ id }) => service ?? fates.get(id)?.some(isStored)),
+      valid.filter(({ id }) => service ?? outcomes.get(id)?.includes('kept')),
     );
 
     const reports = read.map((fact, at): EventReport => {
-      if (fact.ok) return report(fact.value.event.id, fates.get(fact.value.event.id) ?? [], answers);
+      if (fact.ok) return report(fact.value.event.id, outcomes.get(fact.value.event.id) ?? [], answers);
       const raw = sent[at];
       const id = isObject(raw) && typeof raw.id === 'string' && HEX_32.test(raw.id) ? raw.id : undefined;
       return {

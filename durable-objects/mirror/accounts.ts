@@ -1,0 +1,145 @@
+import { endedBy, versionsIn } from '../../shared/delegation/resolve.ts';
+import type { Fact } from '../../shared/events/facts.ts';
+import type { Floor } from './api.ts';
+import { IN_LIST, type State, type Store } from './store.ts';
+
+export type Purpose = 'authority' | 'trust';
+
+/** Pays for what is left of branches that are gone, and for all of a guest Mirror. */
+export const COMMON = 'common';
+export const ownAccount = (purpose: Purpose): string => `own:${purpose}`;
+
+/** Where that which hangs below an event is charged. Each delegatee or attestee of the operator begins a branch. */
+export const branchBelow = (account: string, target: string): string =>
+  account.startsWith('own:') ? `${account.slice(4)}:${target}` : account;
+
+const OWN_QUOTAS = 20;
+const SPARE_QUOTAS = 20;
+const GUEST_EVENTS = 100_000;
+
+/**
+ * Rule 2. An account has a quota for what is live, and spare room for the rest. An ending is always taken, and when
+ * the spare room is full an old one makes way. It leaves a floor: a date up to which nothing more is taken that it
+ * could have ended. So an ending is never undone, and storage never grows.
+ */
+export class Accounts {
+  readonly #store: Store;
+  /** A guest Mirror has none. */
+  readonly #quota: number | undefined;
+
+  constructor(store: Store, quota: number | undefined) {
+    this.#store = store;
+    this.#quota = quota;
+  }
+
+  #liveLimit(account: string): number {
+    return (this.#quota ?? 0) * (account === COMMON || account.startsWith('own:') ? OWN_QUOTAS : 1);
+  }
+
+  #spareLimit(account: string): number {
+    return this.#quota ? this.#liveLimit(account) * SPARE_QUOTAS : GUEST_EVENTS;
+  }
+
+  #used(account: string, ...states: (State | 'floor')[]): number {
+    const query = `SELECT total(weight) AS used FROM usage WHERE account = ? AND state ${IN_LIST}`;
+    return this.#store.sql<{ used: number }>(query, account, states)[0]?.used ?? 0;
+  }
+
+  fitsLive(account: string, weight: number): boolean {
+    return weight <= 0 || this.#used(account, 'live') + weight <= this.#liveLimit(account);
+  }
+
+  fitsSpare(account: string, weight: number): boolean {
+    return this.#used(account, 'dead', 'ending') + weight <= this.#spareLimit(account);
+  }
+
+  /** Endings of unknown events may be junk, so they must leave room for those of known ones. */
+  fitsUnknownEnding(account: string, weight: number): boolean {
+    return this.#used(account, 'ending') + weight <= this.#spareLimit(account) / 2;
+  }
+
+  isBelowFloor({ event }: Fact, target: string, account: string): boolean {
+    const { lineage } = this.#store.view().lineages;
+    const names = [...lineage(event.pubkey).map((key) => `by:${key}`), `to:${target}`, account, COMMON];
+    const query = `SELECT 1 FROM floors WHERE name ${IN_LIST} AND date >= ?`;
+    return this.#store.sql(query, names, event.created_at).length > 0;
+  }
+
+  raise({ name, date }: Floor, account: string): void {
+    const upsert =
+      'INSERT INTO floors VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET date = max(date, excluded.date)';
+    if (this.#quota) this.#store.sql(upsert, name, account, date);
+  }
+
+  /** Brings an account back within its spare room. Of endings, those by `author` make way first. */
+  trim(account: string, author = ''): void {
+    const store = this.#store;
+    const oldest = (where: string, ...values: unknown[]): Fact | undefined =>
+      store.facts(`WHERE ${where} ORDER BY seq LIMIT 1`, account, ...values)[0];
+    while (!this.fitsSpare(account, 0)) {
+      const fact =
+        oldest("account = ? AND state = 'dead'") ??
+        oldest("+account = ? AND author = ? AND +state = 'ending' AND seen < ?", author, store.now) ??
+        oldest("account = ? AND state = 'ending'");
+      if (fact) this.#evict(fact, account);
+      else throw new Error('An account is over its limit with nothing in it');
+    }
+    while (this.#used(account, 'floor') > this.#spareLimit(account)) {
+      const first = 'SELECT name FROM floors WHERE account = ? ORDER BY date LIMIT 1';
+      const [floor] = store.sql<Floor>(
+        `DELETE FROM floors WHERE name = (${first}) RETURNING name, date`,
+        account,
+      );
+      // A date in the future must not shut a whole branch.
+      this.raise(
+        { name: account, date: Math.min(floor?.date ?? 0, store.now) },
+        account === COMMON ? '' : COMMON,
+      );
+    }
+  }
+
+  #evict(fact: Fact, account: string): void {
+    const store = this.#store;
+    const view = store.view();
+    const { pubkey, id } = fact.event;
+    const row = store.row(id);
+    // Whatever the event kept out of force goes with it.
+    const gone = [fact, ...endedBy(view, fact, (ids) => store.facts(`WHERE id ${IN_LIST}`, ids))];
+    if (fact.type === 'delegation') gone.push(...versionsIn(view, fact.address));
+    if (fact.type === 'identity') {
+      const lineage = view.lineages.lineage(pubkey);
+      gone.push(...store.facts(`WHERE target ${IN_LIST} AND state = 'dead'`, lineage));
+      for (const key of lineage) this.raise({ name: `to:${key}`, date: store.now }, account);
+      gone.push(...view.lineages.identities(pubkey));
+    }
+    const endings = gone.filter(
+      (one) => one.type !== 'identity' && store.row(one.event.id)?.state === 'ending',
+    );
+    if (endings.length > 0) {
+      const dates = gone.flatMap((one) =>
+        one.type === 'deletion' || one.type === 'revocation' ? [] : one.event.created_at,
+      );
+      this.raise({ name: `by:${pubkey}`, date: Math.max(row?.seen ?? 0, ...dates) }, account);
+    }
+    for (const one of gone) if (one === fact || store.row(one.event.id)?.state !== 'live') store.remove(one);
+  }
+
+  /** Moves what is left of branches that are gone to the common account, so that accounts do not pile up. */
+  closeUnused(isOpen: (purpose: Purpose, key: string) => boolean): void {
+    const store = this.#store;
+    const unused =
+      "SELECT account FROM usage GROUP BY account HAVING total(weight * (state IN ('live', 'held'))) = 0";
+    for (const { account } of store.sql<{ account: string }>(unused)) {
+      const [purpose, key = ''] = account.split(':');
+      if ((purpose !== 'authority' && purpose !== 'trust') || isOpen(purpose, key)) continue;
+      store.sql('UPDATE events SET account = ? WHERE account = ?', COMMON, account);
+      for (const floor of store.sql<Floor>(
+        'DELETE FROM floors WHERE account = ? RETURNING name, date',
+        account,
+      ))
+        this.raise(floor, COMMON);
+      store.sql('DELETE FROM usage WHERE account = ?', account);
+    }
+    this.trim(COMMON);
+  }
+}

@@ -1,0 +1,107 @@
+import { type NostrEvent, tagValue } from '../../shared/nostr/event.ts';
+import type { Denial } from '../../shared/values/codes.ts';
+import { MAX_EVENTS_PER_CALL } from '../../shared/values/limits.ts';
+import { ok, type Result } from '../../shared/values/result.ts';
+import type { Floor } from './api.ts';
+import type { Holdings } from './holdings.ts';
+
+const ASK_AGAIN_MS = 60_000;
+
+/**
+ * Rule 1. A lineage has one Mirror: that of its oldest key. The Mirror of a later key hands over what it holds,
+ * and from then on passes every call along. So no key that a policy or a caller names knows less than another.
+ */
+export class Handover {
+  /** The Mirror that calls are passed to. */
+  to: string | undefined;
+  readonly #holdings: Holdings;
+  #running: Promise<Result<undefined, Denial>> | undefined;
+  #declined = { state: '', at: 0 };
+  #told: string | undefined;
+
+  constructor(holdings: Holdings) {
+    this.#holdings = holdings;
+    this.to = holdings.store.note('moved')?.toString();
+    this.#told = holdings.store.note('told')?.toString() ?? holdings.root;
+  }
+
+  /** Fails while it cannot be told whether another Mirror knows more. */
+  async check(): Promise<Result<undefined, Denial>> {
+    const { store, root, host } = this.#holdings;
+    if (!root || this.to) return ok(undefined);
+    const { lineages } = store.view();
+    const claimed =
+      lineages.claimedPredecessor(root) ??
+      lineages.identities(root).flatMap(({ event }) => tagValue(event, 'prev_key') ?? [])[0];
+    const state = `${claimed} ${lineages.commitment(claimed ?? '')}`;
+    const isDeclined = state === this.#declined.state && host.now() - this.#declined.at < ASK_AGAIN_MS;
+    // Keys that commit to one another in a ring have no oldest.
+    if (!claimed || isDeclined || lineages.onward(root).includes(claimed)) return ok(undefined);
+    return (this.#running ??= this.#move(root, claimed, state).finally(() => (this.#running = undefined)));
+  }
+
+  #identities(root: string): NostrEvent[] {
+    const { lineages } = this.#holdings.store.view();
+    const keys = [lineages.claimedPredecessor(root) ?? root, ...lineages.onward(root)];
+    return [...new Set(keys)]
+      .flatMap((key) => lineages.identities(key).map(({ event }) => event))
+      .slice(0, MAX_EVENTS_PER_CALL);
+  }
+
+  async #move(root: string, claimed: string, state: string): Promise<Result<undefined, Denial>> {
+    const { store, host } = this.#holdings;
+    // The older Mirror decides by its own pin, so a mere claim opens nothing.
+    const served = await host.mirror(claimed).serves(root, this.#identities(root));
+    if (!served.ok) return served;
+    if (!served.value || served.value === root) {
+      this.#declined = { state, at: host.now() };
+      return ok(undefined);
+    }
+    const older = host.mirror(served.value);
+    for (let after = 0; ;) {
+      type Stored = { seq: number; json: string; provisional: number };
+      const rows = store.sql<Stored>(
+        'SELECT seq, json, provisional FROM events WHERE seq > ? ORDER BY seq LIMIT ?',
+        after,
+        MAX_EVENTS_PER_CALL,
+      );
+      if (rows.length === 0) break;
+      const events = (provisional: boolean): NostrEvent[] =>
+        rows
+          .filter((row) => Boolean(row.provisional) === provisional)
+          .map(({ json }) => JSON.parse(json) as NostrEvent);
+      await older.inherit(events(false), []);
+      // A caller's copy of an identity stays one.
+      if (events(true).length > 0) await older.take(events(true), false);
+      after = rows.at(-1)?.seq ?? after;
+    }
+    for (let after = ''; ;) {
+      const floors = store.sql<Floor>(
+        'SELECT name, date FROM floors WHERE name > ? ORDER BY name LIMIT 1000',
+        after,
+      );
+      if (floors.length === 0) break;
+      await older.inherit([], floors);
+      after = floors.at(-1)?.name ?? after;
+    }
+    store.setNote('moved', served.value);
+    this.to = served.value;
+    return ok(undefined);
+  }
+
+  /** With no relay to tell it, the successor's Mirror would not know where its lineage's is. */
+  async tellSuccessor(): Promise<void> {
+    const { store, root, host } = this.#holdings;
+    const latest = root && store.view().lineages.latest(root);
+    const before = this.#told;
+    if (!root || !latest || latest === before || this.to) return;
+    this.#told = latest;
+    try {
+      for (const key of store.view().lineages.onward(root).slice(1))
+        await host.mirror(key).take(this.#identities(key), false);
+      store.setNote('told', latest);
+    } catch {
+      this.#told = before;
+    }
+  }
+}

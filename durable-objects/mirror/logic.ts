@@ -1,0 +1,289 @@
+import { readRelayedClaim, verifyClaim } from '../../shared/events/read.ts';
+import { KIND, type NostrEvent } from '../../shared/nostr/event.ts';
+import type { RelayEvent } from '../../shared/relays/connection.ts';
+import { type Denial, deny } from '../../shared/values/codes.ts';
+import { HEX_32 } from '../../shared/values/encoding.ts';
+import { RateLimiter } from '../../shared/values/rate.ts';
+import { fail, ok, type Result } from '../../shared/values/result.ts';
+import type { Remote } from '../bindings.ts';
+import { COMMON } from './accounts.ts';
+import {
+  type Answer,
+  type Floor,
+  type MirrorApi,
+  type Outcome,
+  type Overview,
+  type Question,
+  STALE,
+  type TrustAnswer,
+  type TrustQuestion,
+} from './api.ts';
+import { AuthorityQuestion } from './authority.ts';
+import { Coverage, DRAIN_MS, WAIT_MS } from './coverage.ts';
+import { Handover } from './handover.ts';
+import { Holdings } from './holdings.ts';
+import type { Host } from './host.ts';
+import { Intake, type Source } from './intake.ts';
+import { Offer } from './offer.ts';
+import { Overviews } from './overview.ts';
+import { PublicQueue } from './public-queue.ts';
+import { Store } from './store.ts';
+import { TrustGraphs } from './trust.ts';
+
+const ALARM_SECONDS = 30;
+/** Strangers can cause these, and relays limit requests. */
+const SEARCHES_PER_MINUTE = 6;
+const MAX_REFUSED = 1000;
+const TOO_MANY_GUESTS = deny('rate_limited', 'Too many new keys are being looked up; try again in a minute.');
+
+/** The union of all relays, as far as one operator reaches. Its name is the operator's key. */
+export class MirrorLogic implements MirrorApi {
+  readonly #holdings: Holdings;
+  readonly #intake: Intake;
+  readonly #coverages: readonly [authority: Coverage, trust: Coverage];
+  readonly #graphs: TrustGraphs;
+  readonly #overviews: Overviews;
+  readonly #handover: Handover;
+  readonly #limits: Record<'heir' | 'search', RateLimiter>;
+  #usedAt: number;
+  #resyncedAt: number;
+  #isAwake = false;
+  #requests = 0;
+
+  /** An alarm can wake an object without its name. */
+  constructor(host: Host, given: string | undefined) {
+    const store = new Store(host);
+    const name = given ?? String(store.note('name'));
+    if (store.note('name') !== name) store.setNote('name', name);
+    const holdings = (this.#holdings = new Holdings(host, store, HEX_32.test(name) ? name : undefined));
+    const { authority, trust } = holdings;
+    const queue = new PublicQueue(host);
+    this.#intake = new Intake(holdings);
+    this.#coverages = [
+      new Coverage(host, store, authority, this.#ingest),
+      new Coverage(host, store, trust, this.#ingest),
+    ];
+    this.#graphs = new TrustGraphs(holdings, this.#coverages[1], queue);
+    this.#overviews = new Overviews(holdings, this.#coverages, queue);
+    this.#handover = new Handover(holdings);
+    this.#limits = {
+      heir: new RateLimiter(host.policy.limits.lookupsPerMinute),
+      search: new RateLimiter(SEARCHES_PER_MINUTE),
+    };
+    this.#usedAt = Number(store.note('used') ?? 0);
+    this.#resyncedAt = host.now();
+
+    store.onChange = ({ event }) => {
+      if (event.kind === KIND.attestation || event.kind === KIND.deletion) this.#graphs.touch(event.pubkey);
+    };
+    this.#intake.onLineage = () => this.#graphs.clear();
+    for (const coverage of this.#coverages) coverage.onRead = ({ key }) => this.#intake.confirm(key);
+    // What a full account turned away is asked for again once there is room.
+    const refused = new Map<string, string>();
+    this.#intake.onRefusal = (account, author) => refused.size < MAX_REFUSED && refused.set(author, account);
+    holdings.onRoom = (account) => {
+      const keys = account.includes('trust') ? trust : authority;
+      for (const [author, full] of refused) {
+        const followed = full === account && refused.delete(author) && keys.all.get(author);
+        if (followed) keys.onWork(followed, 'again');
+      }
+    };
+  }
+
+  /** The signature is checked last, so an event that is not wanted costs none. */
+  readonly #ingest = (raw: RelayEvent): Outcome | 'malformed' => {
+    const { store, host } = this.#holdings;
+    if (store.row(raw.id)?.provisional === 0) return 'known';
+    const claim = readRelayedClaim(raw);
+    if (!claim.ok) return 'malformed';
+    const plan = this.#intake.plan(claim.value.unverified, 'relay');
+    if (typeof plan !== 'string' && !verifyClaim(claim.value, host.verify).ok) return 'invalid';
+    return this.#intake.commit(claim.value.unverified, plan);
+  };
+
+  /** Outbound sockets die with the object. The alarm brings both back. */
+  #stayAwake(): void {
+    const { store, host } = this.#holdings;
+    this.#isAwake = true;
+    for (const coverage of this.#coverages) coverage.start();
+    store.setNote('used', this.#usedAt);
+    host.setAlarm(
+      host.now() + Math.min(ALARM_SECONDS, host.policy.idleSeconds, host.policy.resyncSeconds) * 1000,
+    );
+  }
+
+  sleep(): void {
+    this.#isAwake = false;
+    for (const coverage of this.#coverages) coverage.stop();
+  }
+
+  alarm(): void {
+    const { host } = this.#holdings;
+    const now = host.now();
+    if (now - this.#resyncedAt >= host.policy.resyncSeconds * 1000) {
+      this.#resyncedAt = now;
+      for (const coverage of this.#coverages) coverage.resync();
+    }
+    this.#holdings.keepHouse();
+    void this.#handover.tellSuccessor();
+    const isUsed = now - this.#usedAt < host.policy.idleSeconds * 1000 || this.#requests > 0;
+    if (isUsed && !this.#handover.to) this.#stayAwake();
+    else this.sleep();
+  }
+
+  /** Answers here, unless it turns out, before or after, that an older key's Mirror serves this lineage. */
+  async #serve<T>(
+    here: () => Promise<T>,
+    there: (mirror: Remote<MirrorApi>) => Promise<T>,
+    unsure: (result: T) => T,
+  ): Promise<T> {
+    const { host } = this.#holdings;
+    const handover = this.#handover;
+    if (!handover.to) {
+      this.#usedAt = host.now();
+      if (!this.#isAwake) this.#stayAwake();
+      this.#requests++;
+      try {
+        const result = await here();
+        const checked = await handover.check();
+        void handover.tellSuccessor();
+        if (!handover.to) return checked.ok ? result : unsure(result);
+      } finally {
+        this.#requests--;
+      }
+    }
+    if (this.#requests === 0) this.sleep();
+    return there(host.mirror(handover.to));
+  }
+
+  /** Most operators are no trust anchor, so attestations are followed only once they are asked about. */
+  #followTrust(): void {
+    const { root, trust } = this.#holdings;
+    if (root && !trust.all.has(root)) this.#holdings.change(() => trust.refresh(root));
+  }
+
+  standing(question: Question): Promise<Result<Answer, Denial>> {
+    const { store, authority, host, root } = this.#holdings;
+    const mayAsk = (what: 'heir' | 'search'): boolean => this.#limits[what].take('', store.now);
+    const here = async (): Promise<Result<Answer, Denial>> => {
+      const isNewGuest = !root && host.policy.relays.length > 0 && !authority.all.has(question.agent);
+      if (isNewGuest && !mayAsk('heir')) return fail(TOO_MANY_GUESTS);
+      const offer = new Offer(this.#intake, this.#coverages[0], question.presented, 'caller');
+      return new AuthorityQuestion(this.#holdings, this.#coverages[0], question, offer, mayAsk).answer();
+    };
+    return this.#serve(
+      here,
+      (mirror) => mirror.standing({ operator: root, ...question }),
+      () => fail(STALE),
+    );
+  }
+
+  trust(question: TrustQuestion): Promise<Result<TrustAnswer, Denial>> {
+    const { root } = this.#holdings;
+    if (!root) throw new Error('A guest Mirror has no trust graph');
+    const here = (): Promise<Result<TrustAnswer, Denial>> => {
+      this.#followTrust();
+      return this.#graphs.answer(root, question);
+    };
+    return this.#serve(
+      here,
+      (mirror) => mirror.trust(question),
+      () => fail(STALE),
+    );
+  }
+
+  /** An ending is stored before any relay is waited for. */
+  async #take(events: readonly NostrEvent[], source: Source): Promise<Outcome[]> {
+    const { host, root } = this.#holdings;
+    const since = host.now();
+    if (events.some(({ kind }) => kind === KIND.attestation)) this.#followTrust();
+    const offer = new Offer(this.#intake, this.#coverages[0], events, source);
+    for (const coverage of this.#coverages) {
+      const isDone = (): boolean => {
+        offer.tryAgain();
+        const { unconfirmed } = offer;
+        coverage.hurry(unconfirmed);
+        if (unconfirmed.length > 0 && coverage.keys.purpose === 'authority') return false;
+        const mayBeWanted = ({ kind }: NostrEvent, at: number): boolean =>
+          offer.outcomes[at] === 'unrelated' && (kind === coverage.keys.kind || kind < KIND.delegation);
+        if (!root || !events.some(mayBeWanted)) return true;
+        return coverage.isCaughtUp(since) && (coverage.isDrained(since) || host.now() - since >= DRAIN_MS);
+      };
+      await coverage.until(() => isDone() || undefined, since + WAIT_MS);
+    }
+    return offer.outcomes;
+  }
+
+  take(events: readonly NostrEvent[], fromService: boolean): Promise<Outcome[]> {
+    const { root, host } = this.#holdings;
+    const source = !root && (fromService || host.policy.relays.length === 0) ? 'stranger' : 'caller';
+    let here: Outcome[] = [];
+    const there = async (mirror: Remote<MirrorApi>): Promise<Outcome[]> =>
+      (await mirror.take(events, fromService)).map((outcome, at) => (here[at] === 'kept' ? 'kept' : outcome));
+    return this.#serve(
+      async () => (here = await this.#take(events, source)),
+      there,
+      (outcomes) => outcomes,
+    );
+  }
+
+  async lookUp(names: readonly string[], limit: number): Promise<NostrEvent[]> {
+    const { store, host } = this.#holdings;
+    if (this.#handover.to) return host.mirror(this.#handover.to).lookUp(names, limit);
+    const events = new Map<string, NostrEvent>();
+    for (const name of names) {
+      if (events.size >= limit) break;
+      for (const { event } of store.at(name).slice(0, limit)) {
+        if (event.kind !== KIND.identity || !store.row(event.id)?.provisional) events.set(event.id, event);
+      }
+    }
+    return [...events.values()];
+  }
+
+  overview(operator: string = this.#holdings.root ?? ''): Promise<Result<Overview, Denial>> {
+    const here = (): Promise<Result<Overview, Denial>> => {
+      this.#followTrust();
+      return this.#overviews.answer(operator);
+    };
+    return this.#serve(
+      here,
+      (mirror) => mirror.overview(operator),
+      (overview) => overview,
+    );
+  }
+
+  serves(key: string, identities: readonly NostrEvent[]): Promise<Result<string | undefined, Denial>> {
+    const { store, root = '', host } = this.#holdings;
+    const here = async (): Promise<Result<string | undefined, Denial>> => {
+      const [coverage] = this.#coverages;
+      const offer = new Offer(this.#intake, coverage, identities, 'caller');
+      const isOfLineage = (): boolean | undefined => {
+        offer.tryAgain();
+        const keys = store.view().lineages.onward(root);
+        coverage.hurry(keys);
+        return (
+          keys.includes(key) ||
+          (coverage.vouchesFor(keys) && offer.unconfirmed.length === 0 ? false : undefined)
+        );
+      };
+      const found = await coverage.until(isOfLineage, host.now() + WAIT_MS / 2);
+      return found === undefined ? fail(STALE) : ok(found ? root : undefined);
+    };
+    return this.#serve(
+      here,
+      (mirror) => mirror.serves(key, identities),
+      () => fail(STALE),
+    );
+  }
+
+  async inherit(events: readonly NostrEvent[], floors: readonly Floor[]): Promise<void> {
+    const { accounts, host, grown } = this.#holdings;
+    if (this.#handover.to) return host.mirror(this.#handover.to).inherit(events, floors);
+    if (events.some(({ kind }) => kind === KIND.attestation)) this.#followTrust();
+    new Offer(this.#intake, this.#coverages[0], events, 'inherited').tryAgain();
+    this.#holdings.change(() => {
+      for (const floor of floors) accounts.raise(floor, COMMON);
+      grown.add(COMMON);
+    });
+  }
+}
