@@ -36,7 +36,8 @@ export function parseJsonSecrets(text: string): Result<Record<string, string>> {
 /** NAME=value lines. Node's parser passes over a line that it cannot read, so a secret would be missing in silence. */
 function parseSecretLines(typed: string): Result<Environment> {
   const text = typed.replace(/\r\n?/g, '\n');
-  const secrets = parseEnv(text);
+  // It would take an indented comment, or a line of spaces, as part of the next name.
+  const secrets = parseEnv(text.replace(/^[ \t]+(?=#|$)/gm, ''));
   for (const [index, line] of text.split('\n').entries()) {
     const name = /^\W*?(?:(?:export|set|env)[\s:]+"?)?(\w+)/i.exec(line)?.[1]?.toUpperCase() ?? '';
     if (!/^\s*#/.test(line) && ownerOf(name) && !Object.hasOwn(secrets, name))

@@ -228,6 +228,8 @@ describe('a local secrets file', () => {
   test.each([
     'LND_URL=a\r\nLND_MACAROON=b\r\n',
     'LND_URL=a\rLND_MACAROON=b\r',
+    'LND_URL=a\n \t\nLND_MACAROON=b\n',
+    '  # ours\nLND_URL=a\n\t# LND_PAY_MACAROON=c\nLND_MACAROON=b\n',
     '\ufeffLND_URL = "a"\n\n# LND_PAY_MACAROON=c\nexport LND_MACAROON=\'b\' # ours',
     Buffer.from('\ufeffLND_URL=a\nLND_MACAROON=b', 'utf16le'),
     '{ "LND_URL": "a", "LND_MACAROON": "b" }',
