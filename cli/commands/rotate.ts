@@ -29,6 +29,8 @@ interface Options {
   readonly lost?: boolean;
   readonly again?: boolean;
   readonly successor?: string;
+  /** The key of `successor`, where it comes as a Nostr app exports it. */
+  readonly exported?: Promise<SuccessorKey>;
 }
 
 /**
@@ -84,7 +86,7 @@ function recommit(
 async function begin(run: Invocation, account: Account, options: Options): Promise<Journal> {
   const { log, keyPath } = account;
   const { compromised = false, lost, successor: typed = run.home.successorPath(account.name) } = options;
-  const successor = await readSuccessor(typed);
+  const successor = await (options.exported ?? readSuccessor(typed));
   const successorPath = successor.file ? successor.source : run.home.successorPath(account.name);
   if (log.all('identity').length === 0 && successor.file) {
     run.out.warn('The signing log is missing, so no delegation or attestation can be re-issued.');
@@ -180,7 +182,7 @@ async function advance(run: Invocation, account: Account, options: Options): Pro
   const placed = earlier && !resumed ? placeSuccessor(run, account, earlier, options.successor) : undefined;
   const journal = resumed
     ? earlier
-    : await begin(run, account, { ...options, successor: placed ?? options.successor });
+    : await begin(run, account, placed ? { ...options, successor: placed, exported: undefined } : options);
   account.switchKey(journal);
   if (options.compromised && account.identity.gracePeriod > 0)
     amend(account, await account.openKey(), { gracePeriod: 0 });
@@ -204,8 +206,12 @@ async function rotate(options: Options, command: Command): Promise<void> {
   // With only the successor's file left, there is no identity here to choose from.
   const name = run.options.as ?? run.home.choose(undefined);
   await askPassphraseEarly(options.lost || !existsSync(run.home.open(name).keyPath));
+  const typed = options.successor;
+  const exported = typed && isExportedKey(typed) ? readSuccessor(typed) : undefined;
+  // A slow pipe or a prompt must not hold the lock. A failure counts only if the key turns out to be needed.
+  await exported?.catch(() => {});
   const { account, journal, resumed, successorPath, problems } = await run.change(name, (locked) =>
-    advance(run, locked, options),
+    advance(run, locked, { ...options, exported }),
   );
   const publication = await publish(run, account, 'ending');
 

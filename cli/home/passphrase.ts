@@ -75,9 +75,9 @@ export async function passphrase(isNew = false): Promise<string> {
   return (typed = answer);
 }
 
-/** For a command that is about to take a lock: a question that nobody answers must not hold up the others. */
+/** For a command that is about to take a lock: a slow pipe, or a question that nobody answers, must not hold up the others. */
 export async function askPassphraseEarly(isNew = false): Promise<void> {
-  if (hasTerminal()) await passphrase(isNew);
+  if (!passphraseIn(PASSPHRASE) && hasTerminal()) await passphrase(isNew);
 }
 
 export const successorPassphrase = async (): Promise<string> =>

@@ -1,12 +1,17 @@
+import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import fc from 'fast-check';
+import { nsecEncode } from 'nostr-tools/nip19';
 import { describe, expect, test } from 'vitest';
 import { deliver } from '../../cli/delivery.ts';
 import { commitmentTo, toNpub, unixNow } from '../../shared/index.ts';
+import { PASSPHRASE } from '../support/cli.ts';
 import { policyFor, publish, startGateway, startRelay } from '../support/gateway.ts';
 import { codeAt, failure, machineOf, moodyRelay, readJson } from '../support/homes.ts';
 import { ROOT } from '../support/processes.ts';
+import { scriptedRelay } from '../support/scripted-relay.ts';
 import { Actor, someKey } from '../support/story.ts';
 
 const acme = new Actor('acme');
@@ -236,6 +241,35 @@ describe('nothing blocks an ending', () => {
     expect(codeAt(relay, acme, bot)).toBe('no_delegation');
     await cli.json('rotate --compromised');
     expect(codeAt(relay, acme, acme)).toBe('key_retired');
+  });
+
+  test.each([
+    [`revoke ${bot.pubkey}`, bot, 'no_delegation'],
+    ['rotate --compromised', acme, 'key_retired'],
+  ])('not a relay that answers nothing, in "%s"', async (line, ended, code) => {
+    const [relay, mute] = [await startRelay([acme.identity, grant]), await scriptedRelay(() => {})];
+    const cli = machineOf(acme, [grant], { relays: [mute.url, relay.url], imported: [acme.pubkey] });
+    expect(await cli(line)).toMatchObject(failure(1, `${mute.url} has not taken`));
+    expect(codeAt(relay, acme, ended)).toBe(code);
+  });
+
+  test.each([
+    ['successor', 'rotate --successor pipe', {}, nsecEncode(acme.nextKey)],
+    ['passphrase', 'rotate', { NOSTR_AGENT_PASSPHRASE: '', NOSTR_AGENT_PASSPHRASE_FILE: 'pipe' }, PASSPHRASE],
+  ])('not a rotation that is waiting for its %s on a pipe', async (_, line, env, secret) => {
+    const { relay, cli } = await setUp();
+    execFileSync('mkfifo', [cli.path('pipe')]);
+    const waiting = cli(line, env);
+    // This returns once the rotation has opened the other end.
+    const pipe = await open(cli.path('pipe'), 'w');
+    await cli.json(`revoke ${d}`);
+    await pipe.write(secret);
+    await pipe.close();
+    expect([(await waiting).code, codeAt(relay, acme, bot), codeAt(relay, acme, other, 4000)]).toEqual([
+      0,
+      'no_delegation',
+      'ok',
+    ]);
   });
 
   test('not a command that is waiting for a relay', async () => {
