@@ -11,6 +11,7 @@ import { relayName } from '../shared/relays/url.ts';
 import { messageOf } from '../shared/values/result.ts';
 import { quote } from '../shared/values/text.ts';
 import { unixNow } from '../shared/values/time.ts';
+import { commandLine } from './command-line.ts';
 import type { Finding, Outcome } from './findings.ts';
 import { missingSecrets } from './policy-file.ts';
 import type { Environment } from './secrets-file.ts';
@@ -64,7 +65,7 @@ function examinePin({ lineages, clock }: View, key: string, pin: string | undefi
   const published = lineages.record(key).commitment?.nextKeyHash;
   const latest = lineages.latest(key);
   if (!published)
-    return ['warning', 'no relay holds its identity; have the operator run "nostr-agent publish"'];
+    return ['warning', `no relay holds its identity; have the operator run ${commandLine('publish')}`];
   if (lineages.hasConflict(key))
     return [
       'failed',

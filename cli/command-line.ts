@@ -6,9 +6,9 @@ export const shellWord = (word: string): string =>
 
 /** The program as it was started, because a project's own copy is not on the PATH. */
 export function programName(): string {
-  if (basename(dirname(process.argv[1] ?? '')) === '.bin') return 'npx nostr-agent';
-  const { npm_lifecycle_event: script, npm_package_name: project } = process.env;
-  return script === 'cli' && project === 'nostr-agent' ? 'npm run -s cli --' : 'nostr-agent';
+  const script = process.argv[1] ?? '';
+  if (basename(dirname(script)) === '.bin') return 'npx nostr-agent';
+  return basename(script) === 'main.ts' ? 'npm run -s cli --' : 'nostr-agent';
 }
 
 /** A command for a message, between double quotes. */

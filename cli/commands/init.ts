@@ -5,6 +5,7 @@ import { toNpub } from '../../shared/nostr/keys.ts';
 import { parsePolicy } from '../../shared/policy/policy.ts';
 import type { PolicyInput } from '../../shared/policy/schema.ts';
 import { ok } from '../../shared/values/result.ts';
+import { shellWord } from '../command-line.ts';
 import { servedHosts } from '../deployment/addresses.ts';
 import { writeProductionSecrets } from '../deployment/production-secrets.ts';
 import { requireBuilt, VENDOR, vendorInto } from '../deployment/vendor.ts';
@@ -84,7 +85,7 @@ function init(typed: string, options: Options, command: Command): void {
   }
   const written = [...Object.keys(files), ...writeProductionSecrets(dir, policy)];
   vendorInto(dir);
-  const folder = /^\w[\w./-]*$/.test(typed) ? typed : `'${dir.replaceAll("'", String.raw`'\''`)}'`;
+  const folder = shellWord(typed.startsWith('-') ? dir : typed);
   run.out.result({ dir, files: written }, [
     `Wrote ${written.join(', ')}.`,
     `Local secrets are in ${LOCAL_SECRETS}, and production's are in ${SECRETS_FOLDER}/. Edit policy.json, and then:`,

@@ -2,11 +2,18 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Policy } from '../../shared/policy/policy.ts';
 import { quote } from '../../shared/values/text.ts';
+import { commandLine } from '../command-line.ts';
 import { Failure } from '../failure.ts';
 import { type Finding, findingsOf, type Outcome } from '../findings.ts';
 import { addressProblems } from './addresses.ts';
 import { readManifest, uploadsLocalSecrets } from './manifest.ts';
-import { misplaced, readProductionSecrets, sharedWithLocal, uploadProblems } from './production-secrets.ts';
+import {
+  misplaced,
+  readProductionSecrets,
+  secretsCommand,
+  sharedWithLocal,
+  uploadProblems,
+} from './production-secrets.ts';
 import { configPath, type Worker, WORKERS } from './workers.ts';
 import { configProblems, readConfig } from './wrangler-config.ts';
 
@@ -26,7 +33,7 @@ function checkScripts(dir: string): Finding[] {
     .map(([name]) => ({
       subject: 'package.json',
       result: 'failed',
-      message: `the script ${quote(name)} uploads .dev.vars, ${harm}; run "nostr-agent upgrade"`,
+      message: `the script ${quote(name)} uploads .dev.vars, ${harm}; run ${commandLine('upgrade', ...(dir === '.' ? [] : [dir]))}`,
     }));
 }
 
@@ -59,7 +66,7 @@ export function checkDeployment(
     ...uploads.flatMap((path) => {
       if (!existsSync(path))
         throw new Failure(
-          `${path} does not exist. Restore your copy, or make one with "nostr-agent secrets".`,
+          `${path} does not exist. Restore your copy, or make one with ${secretsCommand(dir)}.`,
         );
       return findingsOf(
         path,

@@ -6,6 +6,7 @@ import type { Policy } from '../../shared/policy/policy.ts';
 import { readSecrets } from '../../shared/policy/secrets.ts';
 import { decodeFile, isObject, tryJson } from '../../shared/values/json.ts';
 import { messageOf } from '../../shared/values/result.ts';
+import { commandLine } from '../command-line.ts';
 import { BadInput, given } from '../failure.ts';
 import { readBytes, writePrivate } from '../files.ts';
 import type { Outcome } from '../findings.ts';
@@ -130,10 +131,14 @@ export function* misplaced(secrets: Environment, worker: Worker): Generator<Outc
   }
 }
 
-function* gatewayProblems(secrets: Environment, policy: Policy): Generator<Outcome> {
+/** For a message. */
+export const secretsCommand = (dir: string): string =>
+  commandLine('secrets', ...(dir === '.' ? [] : ['--policy', join(dir, 'policy.json')]));
+
+function* gatewayProblems(secrets: Environment, dir: string, policy: Policy): Generator<Outcome> {
   const read = readSecrets(secrets);
   if (!read.ok) return yield ['failed', read.error];
-  const fix = 'Run "nostr-agent secrets" to add it.';
+  const fix = `Run ${secretsCommand(dir)} to add it.`;
   for (const missing of missingGatewaySecrets(policy, read.value)) yield ['failed', `${missing} ${fix}`];
   for (const { name } of policy.proxied.values()) {
     if (!read.value.upstream.has(name))
@@ -168,7 +173,7 @@ export function* uploadProblems(
   const secrets = readProductionSecrets(path);
   yield* misplaced(secrets, worker);
   yield* sharedWithLocal(dir, secrets);
-  yield* worker.name === 'gateway' ? gatewayProblems(secrets, policy) : lightningProblems(secrets);
+  yield* worker.name === 'gateway' ? gatewayProblems(secrets, dir, policy) : lightningProblems(secrets);
   for (const [name, value] of Object.entries(secrets)) {
     if (Buffer.byteLength(value) > MAX_SECRET_BYTES)
       yield [

@@ -7,7 +7,7 @@ import { requireLocks, withLock } from '../../cli/home/lock.ts';
 import { listen } from '../../cli/sandbox/loopback.ts';
 import { atEnd, tempDir } from '../support/cleanup.ts';
 import { CLI, PASSPHRASE } from '../support/cli.ts';
-import { startRelay } from '../support/gateway.ts';
+import { policyFor, startRelay } from '../support/gateway.ts';
 import { codeAt, failure, machineOf, readJson } from '../support/homes.ts';
 import { ROOT, run } from '../support/processes.ts';
 import { Actor, someKey } from '../support/story.ts';
@@ -91,6 +91,24 @@ test('a command in a message can be pasted, whatever the home folder is called',
   await relay.start();
   const [, printed] = /"(nostr-agent [^"]*)"/.exec(stderr)!;
   expect([(await shell(printed)).code, codeAt(relay, acme, bot)]).toEqual([0, 'no_delegation']);
+});
+
+test("a command in doctor's advice can be pasted where the package is not on the PATH", async () => {
+  const project = tempDir();
+  const command = join(project, 'node_modules/.bin/nostr-agent');
+  fs.mkdirSync(join(project, 'node_modules/.bin'), { recursive: true });
+  fs.symlinkSync(CLI, command);
+  fs.mkdirSync(join(project, 'my gateway'));
+  fs.writeFileSync(join(project, 'my gateway/policy.json'), JSON.stringify(policyFor([acme])));
+  const secrets = 'my gateway/.secrets/gateway.json';
+  const { stderr } = await run(
+    process.execPath,
+    [command, 'doctor', '--deploy', '--policy', 'my gateway/policy.json', '--secrets', secrets],
+    { cwd: project },
+  );
+  const [, printed] = /"npx (nostr-agent [^"]*)"/.exec(stderr)!;
+  const { code } = await shell(`cd "$PROJECT" && ${printed}`, { PROJECT: project });
+  expect([code, fs.existsSync(join(project, secrets))]).toEqual([0, true]);
 });
 
 test.each([
