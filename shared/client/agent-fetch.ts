@@ -41,6 +41,10 @@ async function follow(agent: Agent, asked: Request, first: Outgoing, send: Send)
     const goesOn =
       asked.redirect === 'error' || (asked.redirect === 'follow' && response.headers.has('location'));
     if (!isRedirect(response) || !goesOn) {
+      if (hasLeft && asked.mode === 'no-cors' && asked.integrity) {
+        discard(response);
+        throw new TypeError('The "integrity" option cannot check a "no-cors" response from another origin');
+      }
       const type = hasLeft && response.type === 'basic' ? 'cors' : response.type;
       return hops === 0 ? response : asRedirected(response, type);
     }

@@ -62,6 +62,8 @@ export class Shopper {
   readonly #probes = new Probes();
   /** The scope that each request was last asked for, or FREE. */
   readonly #needs = new LRUCache<string, string>({ max: 1024 });
+  /** The last offer in each scope. Where none was bought, only this tells which other paths share its price. */
+  readonly #offers = new LRUCache<string, Purchase>({ max: 128 });
   /** The last for each scope, while any call or order is under way. */
   readonly #orders = new Map<string, SharedOrder>();
   readonly #onOrder = new Set<() => void>();
@@ -125,6 +127,7 @@ export class Shopper {
   #learn(errand: Errand, shown: Purchase | undefined, status: number, offer: Purchase | undefined): void {
     if (offer) {
       this.#needs.set(errand.name, offer.scope);
+      this.#offers.set(offer.scope, offer);
       // The probe goes on until the order is placed, where the others will find it.
       return errand.probe?.narrow();
     }
@@ -180,7 +183,7 @@ export class Shopper {
       const known = this.#known(errand, stored);
       const need = errand.offer?.scope ?? this.#needs.get(errand.name);
       const fits = need ? known.filter((one) => one.scope === need) : fitting(known, target);
-      const scope = need || fits[0]?.scope;
+      const scope = need || (fits[0] ?? fitting([...this.#offers.values()], target)[0])?.scope;
       const usable = fits.filter((one) => isUsable(one, unixNow()) && !refused.has(one.macaroon));
       const ready = usable.find((one) => one.scope === scope && this.#allowances.leftOn(one));
       if (need === FREE || ready || call.hasPaid) {

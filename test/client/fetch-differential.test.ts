@@ -195,6 +195,16 @@ describe.each(Object.entries(RUNNERS))('on %s', (platform, run) => {
     await compare({ url: `${home.url}/${plan}`, options: { referrer: `${home.url}/from` } });
   });
 
+  test.runIf(platform === 'Node')(
+    'so does one to another origin, with "no-cors" and an integrity',
+    async () => {
+      const options = { mode: 'no-cors', integrity: digest('sha256') };
+      expect((await compare({ url: `${home.url}/302-away/plain`, options })).result).toEqual({
+        threw: 'TypeError',
+      });
+    },
+  );
+
   test('so does a URL that is not for a service, or not right', async () => {
     const closed = `http://127.0.0.1:${await freePort()}`;
     for (const url of [

@@ -226,6 +226,15 @@ describe('parallel calls', () => {
     }
   });
 
+  test('share one challenge after a purchase that failed, on its path and on a new one', async () => {
+    const { market, agent } = setUp(MODELS.albyHub, ['failed']);
+    expect(await agent.outcome('/hourly/0')).toBe('payment_failed');
+    expect([await many(2, (at) => agent.outcome(`/hourly/${at}`)), market.bills.size]).toEqual([
+      { 200: 2 },
+      2,
+    ]);
+  });
+
   test('pay once to a service that turns down what it sold', async () => {
     const { market, wallet } = setUp();
     const fetch = (url: string, init: RequestInit) => {
