@@ -80,15 +80,6 @@ test.skipIf(!own)(
   },
 );
 
-// After the others that use the seller's node, because it stops it for a while.
-describe('against lnd', () =>
-  lightningSuite({
-    secrets,
-    wallet,
-    fetch,
-    outage: own && { begin: own.seller.stop, end: () => own.seller.start() },
-  }));
-
 test.skipIf(!own)('a seller whose channels are all unannounced is paid by its route hints', async () => {
   const hidden = await own!.startHidden();
   const node = new Lnd({ ...hidden, fetch: fetchTrusting(hidden.cert) });
@@ -100,3 +91,12 @@ test.skipIf(!own)('a seller whose channels are all unannounced is paid by its ro
   await expect.poll(pay, { timeout: 200_000, interval: 1000 }).toBe('succeeded');
   expect(await pay({ private: false })).toBe('failed');
 });
+
+// Last, because it stops the seller's node.
+describe('against lnd', () =>
+  lightningSuite({
+    secrets,
+    wallet,
+    fetch,
+    outage: own && { begin: own.seller.stop, end: () => own.seller.start() },
+  }));
