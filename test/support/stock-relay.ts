@@ -76,7 +76,7 @@ export class StockRelay {
     this.add(...events);
   }
 
-  /** Answers to such filters come an event at a time, or not at all, and do not end until `speedUp`. */
+  /** Answers to such filters come an event at a time, or not at all, and do not end by themselves. */
   slowDown(isSlow: (filter: Filter) => unknown, { drips = true } = {}) {
     this.#isSlow = isSlow;
     this.#drips = drips;
@@ -86,9 +86,13 @@ export class StockRelay {
     return this.#slowAnswers.size;
   }
 
+  finishSlowAnswers() {
+    for (const finish of this.#slowAnswers) finish();
+  }
+
   speedUp() {
     this.#isSlow = () => false;
-    for (const finish of this.#slowAnswers) finish();
+    this.finishSlowAnswers();
   }
 
   #answer(socket: WebSocket, id: string, filters: Filter[]) {
