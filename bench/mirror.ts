@@ -49,13 +49,13 @@ export async function mirror(report: Report): Promise<void> {
 
   const rig = await startRig(policy, options);
   const before = await heapOf(rig.miniflare);
-  const overview = async (of) => (await of.send(`/v1/operators/${large.operator.pubkey}`)).json;
-  // An overview is work for the Mirror too, so it is asked for rarely.
-  const isLive = async (of) => (await overview(of)).relays[0].state === 'live' || sleep(1000, false);
-  const syncMs = await timed(() => until('the first sync', () => isLive(rig), 900_000));
-  const { followed } = await overview(rig);
-  if (followed.authority !== 100_001)
-    throw new Error(`The Mirror follows ${followed.authority} of 100,001 keys`);
+  // An overview is work for the Mirror too, so it is asked for rarely. A Mirror that is busy reading may give a 503.
+  async function hasRead(of, { operator, events } = large) {
+    const { relays, followed } = (await of.send(`/v1/operators/${operator.pubkey}`)).json;
+    return (relays?.[0].state === 'live' && followed.authority === events.length) || sleep(1000, false);
+  }
+  await until('the small Mirror', () => hasRead(rig, small), 900_000);
+  const syncMs = await timed(() => until('the first sync', () => hasRead(rig), 900_000));
 
   const scenario = ({ agents }, service: string) => ({
     callers: agents.map(callerOf),
@@ -83,7 +83,7 @@ export async function mirror(report: Report): Promise<void> {
   const wakeMs = await timed(() =>
     until('a decision', async () => (await woken.verify(large.agents[0], { path: '/free' })).allow),
   );
-  const catchUpMs = await timed(() => until('the second sync', () => isLive(woken), 900_000));
+  const catchUpMs = await timed(() => until('the second sync', () => hasRead(woken), 900_000));
   report.facts({
     'MB of the isolate before the first event': before,
     'First sync of 100,000 events, s': syncMs / 1000,
