@@ -168,7 +168,7 @@ export class Buyer {
 }
 
 function pending(payment: Payment, finding: Finding): PaymentError {
-  const until = `No other invoice for this route is paid before ${isoTime(payment.givenUpAt(finding))}, unless it fails`;
+  const until = `No other invoice for this route is paid before ${isoTime(payment.givenUpAt(finding))}, unless it fails or you call giveUpPayments`;
   return new PaymentError(
     'payment_pending',
     `The payment is not confirmed (${payment.trouble}); call again to follow it up. ${until}.`,

@@ -25,9 +25,8 @@ export type Finding =
 
 /** Longer than either of our wallets takes to give up by itself. */
 const WALLET_TIMEOUT_MS = 120_000;
-const DAY_SECONDS = 86_400;
 /** A payment is locked for 2016 blocks at most, which is about two weeks. */
-const MAX_FLIGHT_SECONDS = 15 * DAY_SECONDS;
+const MAX_FLIGHT_SECONDS = 15 * 86_400;
 
 /** A wallet may be anybody's code. */
 const stateSchema = z.discriminatedUnion('status', [
@@ -75,10 +74,11 @@ export class Payment {
     return this.terms.expiresAt + CLOCK_SKEW_SECONDS;
   }
 
-  /** When another invoice may take its place. By then what it would buy is over, or no answer is to be expected. */
+  /** When another invoice may take its place. By then what it would buy is over, or it is no longer in flight. */
   givenUpAt(finding: Finding): number {
     if (finding === 'attempt_failed') return this.#closesAt;
-    const longest = this.#closesAt + (finding === 'in_flight' ? MAX_FLIGHT_SECONDS : DAY_SECONDS);
+    // Few wallets say "in flight" of all that is: LND's look-up just waits, and Alby Hub says "expired".
+    const longest = this.#closesAt + MAX_FLIGHT_SECONDS;
     return Math.max(this.#closesAt, Math.min(this.purchase.expiresAt ?? Infinity, longest));
   }
 

@@ -24,6 +24,8 @@ interface Errand {
   readonly call: Call;
   readonly target: Target;
   readonly name: string;
+  /** The same for all requests that differ only in the last segment of the path. */
+  readonly folder: string;
   /** The order that each scope had finished before this began. A later one is shared. */
   readonly earlier: ReadonlySet<SharedOrder>;
   /** The macaroons that the service has turned down. */
@@ -64,6 +66,8 @@ export class Shopper {
   readonly #needs = new LRUCache<string, string>({ max: 1024 });
   /** The last offer in each scope. Where none was bought, only this tells which other paths share its price. */
   readonly #offers = new LRUCache<string, Purchase>({ max: 128 });
+  /** Each scope with the names and folders that it is known to open. */
+  readonly #opened = new LRUCache<string, true>({ max: 2048 });
   /** The last for each scope, while any call or order is under way. */
   readonly #orders = new Map<string, SharedOrder>();
   readonly #onOrder = new Set<() => void>();
@@ -98,6 +102,7 @@ export class Shopper {
       call,
       target,
       name: JSON.stringify([target.method, target.tool, target.path]),
+      folder: JSON.stringify([target.method, target.tool, target.path.replace(/[^/]*$/, '')]),
       earlier: new Set([...this.#orders.values()].filter(({ outcome }) => outcome)),
       refused: new Set(),
     };
@@ -112,19 +117,22 @@ export class Shopper {
         throw error;
       });
       const offer = readOffer(response, errand.target);
-      tell?.(response.status, offer?.ok ? offer.value.scope : undefined);
-      this.#learn(errand, shown, response.status, offer?.ok ? offer.value : undefined);
-      if (sends === MAX_SENDS || !this.#mayBuy(errand, shown)) return response;
+      const offered = offer?.ok ? offer.value : undefined;
+      tell?.(response.status, offered?.scope);
+      this.#learn(errand, shown, response.status, offered);
+      if (sends === MAX_SENDS || !this.#mayBuy(errand, shown, offered)) return response;
       if (!offer && !(await this.#deservesAnotherTry(errand, shown, response))) return response;
       discard(response);
       if (offer?.ok === false)
         throw new PaymentError('invoice_refused', `The invoice was not paid, because ${offer.error}.`);
       if (shown) errand.refused.add(shown.macaroon);
-      errand.offer = offer?.value;
+      errand.offer = offered;
     }
   }
 
   #learn(errand: Errand, shown: Purchase | undefined, status: number, offer: Purchase | undefined): void {
+    const fitted = offer ?? (status < 400 ? shown : undefined);
+    if (fitted) for (const trial of trialsOf(errand, fitted)) this.#opened.set(trial, true);
     if (offer) {
       this.#needs.set(errand.name, offer.scope);
       this.#offers.set(offer.scope, offer);
@@ -137,10 +145,10 @@ export class Shopper {
   }
 
   /** A service that turns down what was just bought is not paid again for each call that shared it. */
-  #mayBuy(errand: Errand, shown: Purchase | undefined): boolean {
-    const isFresh =
-      shown && this.#orderFor(errand, shown.scope)?.outcome?.bought?.macaroon === shown.macaroon;
-    return !errand.call.hasPaid && !(isFresh && !shown.counted);
+  #mayBuy(errand: Errand, shown: Purchase | undefined, offer: Purchase | undefined): boolean {
+    if (errand.call.hasPaid) return false;
+    if (!shown || shown.counted || (offer && offer.scope !== shown.scope)) return true;
+    return this.#orderFor(errand, shown.scope)?.outcome?.bought?.macaroon !== shown.macaroon;
   }
 
   async #deservesAnotherTry(
@@ -186,6 +194,15 @@ export class Shopper {
       const scope = need || (fits[0] ?? fitting([...this.#offers.values()], target)[0])?.scope;
       const usable = fits.filter((one) => isUsable(one, unixNow()) && !refused.has(one.macaroon));
       const ready = usable.find((one) => one.scope === scope && this.#allowances.leftOn(one));
+      // A route may lie within another, so a credential that only seems to fit is tried by one request first.
+      const isGuess = ready && need === undefined && !call.hasPaid;
+      const trials = isGuess ? trialsOf(errand, ready).filter((trial) => !this.#opened.get(trial)) : [];
+      if (trials.length > 0) {
+        if (errand.probe?.names[0] === trials[0]) return this.#show(ready);
+        endProbe(errand);
+        errand.probe = await this.#probes.start(trials, call.signal);
+        continue;
+      }
       if (need === FREE || ready || call.hasPaid) {
         endProbe(errand);
         return this.#show(need === FREE ? undefined : (ready ?? usable[0]));
@@ -282,7 +299,11 @@ function endProbe(errand: Errand): void {
 }
 
 /** With no scope to go by, a route's requests are likeliest to share a folder, and sure to share the origin. */
-function groupsOf({ name, target: { method, tool, path } }: Errand, scope: string | undefined): string[] {
-  const folder = JSON.stringify([method, tool, path.slice(0, path.lastIndexOf('/'))]);
+function groupsOf({ name, folder }: Errand, scope: string | undefined): string[] {
   return scope ? [`scope ${scope}`, name] : [name, `folder ${folder}`, 'origin'];
+}
+
+/** What an answer to this request tells of a scope, the wider first. */
+function trialsOf({ name, folder }: Errand, { scope }: Purchase): string[] {
+  return [`${scope} opens folder ${folder}`, `${scope} opens ${name}`];
 }

@@ -78,6 +78,20 @@ test('two services on one origin each keep their token', async () => {
   expect([await round(), await round(), fetch.spentSats, sold.size]).toEqual([[200, 200], [200, 200], 20, 2]);
 });
 
+test('parallel calls to two services on one origin buy one token for each', async () => {
+  const [{ url }, fetch] = [await aperture(), agent()];
+  const paths = Array.from({ length: 12 }, (_, at) => (at % 2 ? '/maps' : '/weather'));
+  const statuses = await Promise.all(paths.map(async (path) => String((await fetch(url + path)).status)));
+  expect([tally(statuses), fetch.spentSats]).toEqual([{ 200: 12 }, 20]);
+});
+
+test('parallel calls to a second service share one challenge', async () => {
+  const [{ url, sold }, fetch] = [await aperture(), agent()];
+  await fetch(`${url}/weather`);
+  await Promise.all(Array.from({ length: 12 }, () => fetch(`${url}/maps`)));
+  expect([fetch.spentSats, sold.size]).toEqual([20, 2]);
+});
+
 test("the token does not displace the caller's own header, and a failed purchase does not fail a free path", async () => {
   const [{ url }, fetch] = [await aperture(), agent()];
   await fetch(url);

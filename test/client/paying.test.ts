@@ -33,7 +33,9 @@ describe('a payment in doubt', () => {
 
   test('can be given up by hand, and is still charged', async () => {
     const { market, agent } = setUp(MODELS.albyHub, ['in_flight']);
-    await expect(agent(`${SHOP}/hourly/a`)).rejects.toThrow(/it is in flight.*before 20\d\d-/);
+    await expect(agent(`${SHOP}/hourly/a`)).rejects.toThrow(
+      /it is in flight.*before 20\d\d-.*giveUpPayments/,
+    );
     expect([await agent.giveUpPayments(`${SHOP}/any`), await agent.outcome()]).toEqual([1, '200']);
     expect([await agent.giveUpPayments(SHOP), await agent.outcome()]).toEqual([0, '200']);
     expect([market.outSats, agent.spentSats]).toEqual([200, 210]);
@@ -69,21 +71,40 @@ describe('a payment in doubt', () => {
     expect([outcomes, asked()]).toEqual([['payment_pending', 'payment_pending', '200'], [2]]);
   });
 
-  test.each([
-    ['cannot say', MODELS.payOnly, DAY],
-    [
-      'says it is in flight',
-      { ...MODELS.lnbits, lookUp: () => ({ result: { state: 'pending' } }) },
-      15 * DAY,
-    ],
-  ])('on a credential for a year, where the wallet %s, has a limit', async (_, model, seconds) => {
+  test.each(
+    Object.entries({
+      ...MODELS,
+      'a wallet that says it is in flight': {
+        ...MODELS.lnbits,
+        lookUp: () => ({ result: { state: 'pending' } }),
+      },
+      'a wallet that answers no look-up': { ...MODELS.lnbits, lookUp: () => undefined },
+    }),
+  )('for a year, on %s, is not replaced while it can be in flight, and then is', async (_, model) => {
     const { market, agent } = setUp(model, ['in_flight']);
     market.periodSeconds = 365 * DAY;
     await agent.outcome();
-    pass(seconds);
-    expect(await agent.outcome()).toBe('payment_pending');
+    for (const days of [2, 13]) {
+      pass(days * DAY);
+      expect([await agent.outcome(), market.outSats]).toEqual(['payment_pending', 100]);
+    }
     pass(INVOICE_SECONDS + 61);
-    expect([await agent.outcome(), agent.spentSats]).toEqual(['200', 220]);
+    expect([await agent.outcome(), market.outSats]).toEqual(['200', 200]);
+    expect(agent.spentSats).toBeGreaterThanOrEqual(210);
+  });
+
+  test('that was paid is not lost when the wallet is away for a call, days later', async () => {
+    let isAway = false;
+    const lookUp = (bill: Bill) => (isAway ? undefined : MODELS.albyHub.lookUp(bill));
+    const { market, agent } = setUp({ ...MODELS.albyHub, lookUp }, ['in_flight']);
+    market.periodSeconds = 30 * DAY;
+    await agent.outcome();
+    market.land('paid');
+    pass(2 * DAY);
+    isAway = true;
+    expect(await agent.outcome()).toBe('payment_pending');
+    isAway = false;
+    expect([await agent.outcome(), market.outSats]).toEqual(['200', 100]);
   });
 
   test("is free again once the invoice's time is over, where a node has no record of it", async () => {
@@ -233,6 +254,38 @@ describe('parallel calls', () => {
       { 200: 2 },
       2,
     ]);
+  });
+
+  describe.each(['hourly', 'counted'])('where one %s route lies within another', (folder) => {
+    function nested() {
+      const { market, agent } = setUp();
+      Object.assign(market, { wildcard: '*', requests: 100 });
+      return { market, agent };
+    }
+
+    test('each get their own credential, with one challenge for each', async () => {
+      const { market, agent } = nested();
+      const outcomes = await many(40, (at) => agent.outcome(`/${folder}/${at % 2 ? 'gold/' : ''}${at}`));
+      expect([outcomes, market.out.length, market.bills.size]).toEqual([{ 200: 40 }, 2, 2]);
+    });
+
+    test('share one challenge, though the credential that is held seems to fit', async () => {
+      const { market, agent } = nested();
+      await agent.outcome(`/${folder}/a`);
+      const outcomes = await many(40, (at) => agent.outcome(`/${folder}/gold/${at % 7}`));
+      expect([outcomes, market.out.length, market.bills.size]).toEqual([{ 200: 40 }, 2, 2]);
+    });
+  });
+
+  test('to new paths of a folder that a credential was bought for do not wait for each other', async () => {
+    const { market, agent } = setUp();
+    await agent.outcome();
+    const all = Promise.withResolvers<void>();
+    let arrived = 0;
+    market.serve = () => (++arrived === 5 && all.resolve(), all.promise.then(() => new Response()));
+    // With the clock stopped, a call that waited for another would wait for ever.
+    vi.useFakeTimers({ toFake: ['Date'] });
+    expect(await many(5, (at) => agent.outcome(`/hourly/${at}`))).toEqual({ 200: 5 });
   });
 
   test('pay once to a service that turns down what it sold', async () => {

@@ -36,7 +36,7 @@ export interface Bill {
 
 /**
  * A stand-in for a gateway and for the Lightning network, in memory, with a ledger of what really left the wallet.
- * `/hourly/*` and `/counted/*` are priced, and all else is free.
+ * `/hourly/*` and `/counted/*` are priced, and all else is free. So is `gold/*` in each, by itself.
  */
 export class Market {
   readonly bills = new Map<string, Bill>();
@@ -44,6 +44,8 @@ export class Market {
   sats = 100;
   requests = 3;
   periodSeconds = PERIOD_SECONDS;
+  /** How a route's pattern ends. With `*`, the pattern of a folder also fits the `gold` within it. */
+  wildcard = ':id';
   /** What the service answers to a request that is let through. */
   serve: (request: Request) => Response | Promise<Response> = () => new Response('served');
 
@@ -90,12 +92,13 @@ export class Market {
   readonly fetch = async (url: string, init: RequestInit): Promise<Response> => {
     await new Promise(setImmediate);
     const request = new Request(url, init);
-    const [folder] = /^\/(hourly|counted)\//.exec(new URL(url).pathname) ?? [];
+    const [folder] = /^\/(hourly\/gold|hourly|counted\/gold|counted)\//.exec(new URL(url).pathname) ?? [];
     if (!folder) return this.serve(request);
+    const route = folder + this.wildcard;
     const shown = readCredential(request.headers.get('authorization') ?? '');
     const bill = shown.ok ? this.bills.get(hashOfHex(shown.value.preimage)) : undefined;
-    if (bill?.route !== `${folder}:id` || unixNow() >= bill.opensUntil || bill.usesLeft === 0)
-      return this.#challenge(`${folder}:id`, request.headers.get('x-nostr-pubkey')!);
+    if (bill?.route !== route || unixNow() >= bill.opensUntil || bill.usesLeft === 0)
+      return this.#challenge(route, request.headers.get('x-nostr-pubkey')!);
     bill.usesLeft--;
     const response = await this.serve(request);
     if (response.status === 502) bill.usesLeft++;
