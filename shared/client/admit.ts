@@ -64,6 +64,8 @@ export async function admit(
 ): Promise<Decision | Response> {
   const { maxBodyBytes = MAX_API_BODY_BYTES, sendBody, basePath = '' } = options;
   if (!/^(\/[^?#]*)?$/.test(basePath)) throw new TypeError('basePath must be a path, such as "/api"');
+  // No size is over NaN, and none is under it, so a part of the body would pass for the whole.
+  if (!(maxBodyBytes >= 0)) throw new TypeError('maxBodyBytes must be a number of bytes, such as 1048576');
   const [override] = headers.find(([name, value]) => overridesMethod(name, value, method)) ?? [];
   if (override) {
     const message = `The header ${quote(override)} names another method; sign and send that method itself.`;

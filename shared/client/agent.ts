@@ -34,13 +34,6 @@ export interface AgentOptions {
 }
 
 const MAX_IDLE_ORIGINS = 64;
-/** A longer one, sent twice, could pass a server's limit on headers. The verifier still tries the likely spellings. */
-const MAX_ECHOED_URL_CHARS = 2048;
-
-/** Whether something on the way may spell the URL otherwise, so that a verifier could not tell what was signed. */
-const mayBeRespelt = (url: URL): boolean =>
-  mayBeRewritten(url) ||
-  (url.href.length <= MAX_ECHOED_URL_CHARS && /[%^|`{}\\]/.test(url.pathname + url.search));
 
 /** A key, with what it has bought and what it may spend. */
 export class Agent {
@@ -80,7 +73,7 @@ export class Agent {
     const added = {
       ...this.#introduction,
       ...signRequest({ method, url: signed, body }, this.#secretKey),
-      ...(mayBeRespelt(url) && { 'X-Nostr-Url': signed }),
+      ...(mayBeRewritten(url) && { 'X-Nostr-Url': signed }),
       ...(credential && { Authorization: authorizationFor(credential) }),
     };
     const headers = new Headers(request.headers);

@@ -1,3 +1,4 @@
+import { utf8 } from '../values/encoding.ts';
 import { unlessAborted } from '../values/waiting.ts';
 
 /** A request as it is sent. */
@@ -34,12 +35,23 @@ function optionsOf(asked: Request, init: RequestInit | undefined): RequestInit {
   return options;
 }
 
+/** Node's fetch also sends text and any view of bytes from a stream, though a Response reads neither. */
+function asBytes(): TransformStream<unknown, unknown> {
+  return new TransformStream({
+    transform(chunk, stream) {
+      if (typeof chunk === 'string') stream.enqueue(utf8(chunk));
+      else if (!ArrayBuffer.isView(chunk)) stream.enqueue(chunk);
+      else stream.enqueue(new Uint8Array(chunk.buffer, chunk.byteOffset, chunk.byteLength));
+    },
+  });
+}
+
 /** Read once, so that the hash is of the very bytes that are sent, a form's boundary included. */
 async function bytesOf(asked: Request): Promise<Uint8Array<ArrayBuffer> | undefined> {
   const { body, signal } = asked;
   if (body === null) return undefined;
   // The pipe cancels the caller's stream on an abort. In Firefox a Request has no `body`.
-  const source = body ? new Response(body.pipeThrough(new TransformStream(), { signal })) : asked;
+  const source = body ? new Response(body.pipeThrough(asBytes(), { signal })) : asked;
   const reading = source.arrayBuffer().catch((cause: unknown) => {
     throw new TypeError('The request body could not be read', { cause });
   });

@@ -89,7 +89,8 @@ export function ittyGuard<Env = unknown>(
 
 /** Goes last in the router's `finally`, since itty-router shows its middleware no response. */
 export const ittyPrivate = (response: Response, request: object): Response =>
-  'decision' in request ? privateResponse(response) : response;
+  // A router that has no route for the request gives nothing, and the one around it goes on.
+  response && 'decision' in request ? privateResponse(response) : response;
 
 interface HonoContext<Env> {
   readonly req: HonoRequest;

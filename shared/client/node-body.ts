@@ -12,7 +12,9 @@ export interface NodeRequest {
   /** Where parsers leave the bytes. */
   readonly rawBody?: unknown;
   readonly body?: unknown;
-  read(): Uint8Array | null;
+  /** Nothing public tells, without a read, that the last byte has come. */
+  readonly _readableState?: { readonly ended: boolean; readonly length: number };
+  read(size?: number): Uint8Array | null;
   unshift(chunk: Uint8Array): void;
   on(event: string, listener: () => void): unknown;
   off(event: string, listener: () => void): unknown;
@@ -24,6 +26,11 @@ function peek(request: NodeRequest, maxBytes: number): Promise<Uint8Array | unde
   return new Promise((resolve, reject) => {
     const abort = (): void => reject(new Error('The request ended before its body did'));
     if (request.destroyed) return abort();
+    // A read past the last byte ends the stream. An empty body has nothing to put back, and its handler would wait for ever.
+    const { _readableState: state } = request;
+    const isDrained = (): boolean => state?.ended === true && state.length === 0;
+    const next = (): Uint8Array | null => (isDrained() ? null : request.read());
+    if (isDrained()) return resolve(new Uint8Array());
     let body: Uint8Array[] = [];
     let size = 0;
     const stop = (): void => {
@@ -31,15 +38,16 @@ function peek(request: NodeRequest, maxBytes: number): Promise<Uint8Array | unde
       request.off('close', abort);
     };
     function drain(): void {
-      for (let chunk = request.read(); chunk; chunk = request.read())
-        size += body[body.push(chunk) - 1]!.length;
-      if (size <= maxBytes && !request.complete) return;
+      for (let chunk = next(); chunk; chunk = next()) size += body[body.push(chunk) - 1]!.length;
+      if (size <= maxBytes && !(state?.ended ?? request.complete)) return;
       stop();
       if (size > maxBytes) return resolve(undefined);
       while (body.length > 1) body = [concatBytes(...body.slice(0, 1000)), ...body.slice(1000)];
       if (body[0]) request.unshift(body[0]);
       resolve(body[0] ?? new Uint8Array());
     }
+    // Otherwise the listener starts a read of its own, a moment later.
+    if (state) request.read(0);
     for (const event of ['readable', 'end']) request.on(event, drain);
     request.on('close', abort);
   });

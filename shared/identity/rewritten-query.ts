@@ -24,7 +24,8 @@ export const queryOf = ({ href }: URL): string => /^[^?#]*(\?[^#]*)/.exec(href)?
 /** Whether an agent should send `X-Nostr-Url`, because a proxy or a framework may lose the URL's spelling. */
 export const mayBeRewritten = (url: URL): boolean =>
   url.href.length <= MAX_STATED_CHARS &&
-  (url.pathname.includes('%') || rewritesOf(url.search).some((query) => query !== url.search));
+  (/[%^|`{}\\]/.test(url.pathname + url.search) ||
+    rewritesOf(url.search).some((query) => query !== url.search));
 
 /** The query of the URL that the caller says it signed, if the one that arrived is just that, written anew. */
 export function queryAsSigned(received: string, stated: string | undefined): string {

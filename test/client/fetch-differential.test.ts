@@ -259,6 +259,21 @@ describe('on Node alone', () => {
     await expect(fetchOf('signing')(...args)).rejects.toMatchObject({ cause: { message: 'the dispatcher' } });
   });
 
+  test.each([['blå', 'bær'], [Uint16Array.of(258), 'x'], [new DataView(new ArrayBuffer(4), 1, 2)], [7]])(
+    'a stream of %o is sent as the platform sends it',
+    async (...chunks) => {
+      const sent = async (variant: Variant) => {
+        arrived = [];
+        const init = { method: 'POST', body: ReadableStream.from(chunks), duplex: 'half' };
+        return fetchOf(variant)(home.url, init).then(
+          () => arrived.at(-1).body,
+          ({ name }) => name,
+        );
+      };
+      expect(await sent('signing')).toBe(await sent('platform'));
+    },
+  );
+
   test("an abort cancels the request's stream, and a stream that breaks is a TypeError", async () => {
     const [controller, cancel] = [new AbortController(), vi.fn()];
     const post = (body: ReadableStream, signal?: AbortSignal) =>

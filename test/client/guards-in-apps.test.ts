@@ -1,11 +1,15 @@
+import { once } from 'node:events';
+import { request as httpRequest } from 'node:http';
 import { join } from 'node:path';
+import { Readable } from 'node:stream';
+import { text as readText } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
 import express from 'express';
 import fc from 'fast-check';
 import { Hono } from 'hono';
 import { bodyLimit } from 'hono/body-limit';
-import { AutoRouter, withContent } from 'itty-router';
+import { AutoRouter, Router, withContent } from 'itty-router';
 import { getToken } from 'nostr-tools/nip98';
 import { finalizeEvent } from 'nostr-tools/pure';
 import { describe, expect, test } from 'vitest';
@@ -128,6 +132,20 @@ test("a second guard keeps its own service's rules, and its own limit", async ()
   expect(await second({ ...GOOD, maxBodyBytes: 3 })).toMatchObject({ status: 413 });
 });
 
+test.each(['1mb', NaN, -1])('maxBodyBytes: %s is an error, and never a part of the body', async (limit) => {
+  const options = { ...GOOD, maxBodyBytes: limit };
+  for (const app of [inExpress(expressGuard(options)), inHono(honoGuard(options))]) {
+    expect(await post(app)).toMatchObject({ status: 500, text: expect.stringMatching(/^maxBodyBytes/) });
+  }
+});
+
+test('an itty-router with no route for the request hands it on', async () => {
+  const inner = Router({ finally: [ittyPrivate] }).all('*', ittyGuard(GOOD));
+  const outer = AutoRouter({ finally: [ittyPrivate] }).all('*', inner.fetch, () => 'outer');
+  const { status, headers } = await post(fromFetch(outer.fetch));
+  expect([status, headers.get('cache-control')]).toEqual([200, 'private']);
+});
+
 test('a decision does not cover a method that middleware changed since', async () => {
   const change = (request, _, next) => ((request.method = 'DELETE'), next());
   expect(await post(inExpress(expressGuard(GOOD), change, expressGuard(GOOD)))).toMatchObject({
@@ -201,6 +219,52 @@ describe.each([false, true])('after other middleware (chunked: %s)', (chunked) =
       asked: 0,
     });
   });
+});
+
+test.each([
+  [0, 0],
+  [0, 30],
+  [30, 0],
+  [30, 60],
+])(
+  'an empty chunked body still ends for the handler (guard after %i ms, end after %i)',
+  async (wait, endMs) => {
+    const late = (_, __, next) => (wait ? void sleep(wait).then(next) : next());
+    const listening = (request, response) =>
+      request.readableEnded
+        ? response.end('ended unheard')
+        : request.on('end', () => response.end('heard')).resume();
+    const { url } = atEnd(await listen(inExpress(late, expressGuard(GOOD), listening)));
+    // A fetch would send a length of 0.
+    const signature = signRequest(
+      { method: 'POST', url: `${ORIGIN}${PATH}?${wait}=${endMs}` },
+      forecaster.secretKey,
+    );
+    const sent = httpRequest(`${url}${PATH}?${wait}=${endMs}`, {
+      method: 'POST',
+      headers: { ...signature, 'Transfer-Encoding': 'chunked' },
+    });
+    if (endMs) await (sent.flushHeaders(), sleep(endMs));
+    const [answer] = await once(sent.end(), 'response');
+    expect(await readText(answer)).toBe('heard');
+  },
+);
+
+test('a made-up request that calls itself complete is still read to its end', async () => {
+  async function* slowly() {
+    for (const part of ['signed', ' and more']) yield sleep(10, Buffer.from(part));
+  }
+  const signature = signRequest({ method: 'POST', url: ORIGIN + PATH, body: 'signed' }, forecaster.secretKey);
+  const request = Object.assign(Readable.from(slowly(), { objectMode: false }), {
+    method: 'POST',
+    originalUrl: PATH,
+    complete: true,
+    headers: { ...Object.fromEntries(new Headers(signature)), 'transfer-encoding': 'chunked' },
+  });
+  const outcome = await new Promise((end) =>
+    expressGuard(GOOD)(request, { locals: {}, setHeader() {}, writeHead() {}, end }, () => end('allowed')),
+  );
+  expect(outcome).toContain('signature_invalid');
 });
 
 test('where a mount cuts off the start of the path, basePath gives it back', async () => {
@@ -318,6 +382,15 @@ describe('where the framework writes the query anew', () => {
     ['?flag', ''],
   ])('%s, arriving as %s, stays refused', async (query, arrived) => {
     expect((await call(query, () => ORIGIN + PATH + arrived)).status).toBe(401);
+  });
+
+  test.each(['/a%20b', '/a|b', '?q=%C3%A9', '?flag'])('%s is stated up to one length', async (part) => {
+    const stated = async (length: number) => {
+      const send = async (_, { headers }) => new Response(headers.get('x-nostr-url'));
+      const url = `${ORIGIN}${PATH}${part}`.padEnd(length, 'x');
+      return (await agentFetch({ secretKey: forecaster.secretKey, fetch: send })(url)).text();
+    };
+    expect([(await stated(4096)).length, await stated(4097)]).toEqual([4096, '']);
   });
 
   test('the stated URL cannot change the path', async () => {
