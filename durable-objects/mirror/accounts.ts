@@ -71,16 +71,17 @@ export class Accounts {
     if (this.#quota) this.#store.sql(upsert, name, account, date);
   }
 
-  /** Brings an account back within its spare room. Of endings, those by `author` make way first. */
+  /** Brings an account back within its spare room. What is dead makes way before a pin, and `author`'s endings before others'. */
   trim(account: string, author = ''): void {
     const store = this.#store;
     const oldest = (where: string, ...values: unknown[]): Fact | undefined =>
-      store.facts(`WHERE ${where} ORDER BY seq LIMIT 1`, account, ...values)[0];
+      store.facts(`${where} ORDER BY seq LIMIT 1`, account, ...values)[0];
     while (!this.fitsSpare(account, 0)) {
       const fact =
-        oldest("account = ? AND state = 'dead'") ??
-        oldest("+account = ? AND author = ? AND +state = 'ending' AND seen < ?", author, store.now) ??
-        oldest("account = ? AND state = 'ending'");
+        oldest("INDEXED BY events_dead WHERE account = ? AND state = 'dead' AND target IS NOT NULL") ??
+        oldest("WHERE account = ? AND state = 'dead'") ??
+        oldest("WHERE +account = ? AND author = ? AND +state = 'ending' AND seen < ?", author, store.now) ??
+        oldest("WHERE account = ? AND state = 'ending'");
       if (fact) this.#evict(fact, account);
       else throw new Error('An account is over its limit with nothing in it');
     }

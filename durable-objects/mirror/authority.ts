@@ -24,7 +24,6 @@ import { IN_LIST } from './store.ts';
 type Answered = Result<Answer, Denial>;
 
 const MAX_CANDIDATES = 32;
-/** Dead delegations to a key only explain a denial, so a few from each account will do. */
 const MAX_DEAD = 16;
 
 const OVER_QUOTA = deny(
@@ -60,6 +59,10 @@ export class AuthorityQuestion {
   async answer(): Promise<Answered> {
     const { root, authority } = this.#holdings;
     const { agent, need } = this.#question;
+    // The predecessors that a guest shows are read in one request with it. To follow a key grants nothing.
+    const shown = root ? [] : viewOf(new MemoryFacts(this.#offer.facts), 0).lineages.represented(agent);
+    if (shown.length > 1)
+      this.#holdings.change(() => shown.toReversed().forEach((key) => authority.visit(key)));
     const step = (): Answered | undefined => {
       // Other guests may have pushed it out meanwhile.
       if (!root) this.#holdings.change(() => authority.visit(agent));
@@ -94,8 +97,7 @@ export class AuthorityQuestion {
   }
 
   #isLive({ chain }: Candidate): boolean {
-    const query = `SELECT count(*) AS live FROM events WHERE id ${IN_LIST} AND +state = 'live'`;
-    return this.#holdings.store.sql<{ live: number }>(query, chain)[0]?.live === chain.length;
+    return chain.every((id) => this.#holdings.store.isLive(id));
   }
 
   /** No waiting would help: a relay cannot be read on one of its keys, or cannot be asked about one of its hops. */
@@ -131,6 +133,19 @@ export class AuthorityQuestion {
     return this.#finish({ ...standing, candidates }, this.#holdings.store, false);
   }
 
+  /** They only explain a denial, so a few from each account will do: fewer where the signer's lineage is long. */
+  #deadLeaves(key: string): Fact[] {
+    const { store } = this.#holdings;
+    const { lineage } = store.view().lineages;
+    const affordable = (facts: Fact[]): Fact[] => {
+      let spent = 0;
+      return facts.filter(({ event }, at) => (spent += lineage(event.pubkey).length) <= MAX_DEAD || at === 0);
+    };
+    return (['dead', 'ending'] as const).flatMap((state) =>
+      store.delegationsTo(key, state, MAX_DEAD).flatMap(affordable),
+    );
+  }
+
   #chains(): Answered | undefined {
     const holdings = this.#holdings;
     const { store } = holdings;
@@ -143,9 +158,7 @@ export class AuthorityQuestion {
 
     const leaves = [
       ...store.facts(`WHERE target ${IN_LIST} AND kind = ? AND state = 'live'`, keys, KIND.delegation),
-      ...keys.flatMap((key) =>
-        (['dead', 'ending'] as const).flatMap((state) => store.delegationsTo(key, state, MAX_DEAD)),
-      ),
+      ...keys.flatMap((key) => this.#deadLeaves(key)),
       ...this.#offer.facts,
     ];
     const stored = this.#assess(leaves);
@@ -157,6 +170,8 @@ export class AuthorityQuestion {
     for (const candidate of awaited) this.#coverage.hurry(candidate.keys);
     if (live.length > 0) return awaited.length > 0 ? undefined : fail(STALE);
 
+    // Room that has just come free may be what its chain was waiting for.
+    holdings.reviewIfDue();
     const own = stored.candidates.find(({ rank }) => rank > 1);
     const followed = own?.keys.filter((key) => holdings.authority.all.has(key)) ?? [];
     if ((followed.length > 0 && this.#awaits(followed)) || !this.#hasSearched(followed.length > 0))

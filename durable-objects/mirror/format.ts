@@ -44,6 +44,7 @@ export const FORMAT = [
    CREATE INDEX events_by_target ON events (target, kind, state, account) WHERE target IS NOT NULL;
    CREATE INDEX events_by_parent ON events (parent) WHERE parent IS NOT NULL;
    CREATE INDEX events_by_review ON events (state, review_at);
+   CREATE INDEX events_dead ON events (account) WHERE state = 'dead' AND target IS NOT NULL;
    CREATE INDEX events_provisional ON events (author) WHERE provisional > 0;
 
    CREATE TABLE followed (

@@ -25,18 +25,19 @@ export class Handover {
     this.#told = holdings.store.note('told')?.toString() ?? holdings.root;
   }
 
-  /** Fails while it cannot be told whether another Mirror knows more. */
-  async check(): Promise<Result<undefined, Denial>> {
+  /** Undefined if there is nothing to find out. It fails while it cannot be told whether another Mirror knows more. */
+  check(): Promise<Result<undefined, Denial>> | undefined {
     const { store, root, host } = this.#holdings;
-    if (!root || this.to) return ok(undefined);
+    if (!root || this.to) return undefined;
     const { lineages } = store.view();
     const claimed =
       lineages.claimedPredecessor(root) ??
       lineages.identities(root).flatMap(({ event }) => tagValue(event, 'prev_key') ?? [])[0];
-    const state = `${claimed} ${lineages.commitment(claimed ?? '')}`;
+    if (!claimed) return undefined;
+    const state = `${claimed} ${lineages.commitment(claimed)}`;
     const isDeclined = state === this.#declined.state && host.now() - this.#declined.at < ASK_AGAIN_MS;
     // Keys that commit to one another in a ring have no oldest.
-    if (!claimed || isDeclined || lineages.onward(root).includes(claimed)) return ok(undefined);
+    if (isDeclined || lineages.onward(root).includes(claimed)) return undefined;
     return (this.#running ??= this.#move(root, claimed, state).finally(() => (this.#running = undefined)));
   }
 

@@ -88,6 +88,11 @@ export class Holdings {
     return false;
   }
 
+  reviewIfDue(): void {
+    const due = "SELECT 1 FROM events WHERE state = 'live' AND review_at <= ? LIMIT 1";
+    if (!this.isReviewing && this.store.sql(due, this.store.now).length > 0) this.change(() => {});
+  }
+
   /** Room that is due to be freed is freed now. */
   hasRoom({ account, weight }: Charge): boolean {
     const due =

@@ -126,6 +126,7 @@ export class MirrorLogic implements MirrorApi {
     }
     this.#holdings.keepHouse();
     void this.#handover.tellSuccessor();
+    this.#handover.check()?.catch(() => {});
     const isUsed = now - this.#usedAt < host.policy.idleSeconds * 1000 || this.#requests > 0;
     if (isUsed && !this.#handover.to) this.#stayAwake();
     else this.sleep();
@@ -139,21 +140,26 @@ export class MirrorLogic implements MirrorApi {
   ): Promise<T> {
     const { host } = this.#holdings;
     const handover = this.#handover;
-    if (!handover.to) {
-      this.#usedAt = host.now();
-      if (!this.#isAwake) this.#stayAwake();
-      this.#requests++;
-      try {
-        const result = await here();
-        const checked = await handover.check();
-        void handover.tellSuccessor();
-        if (!handover.to) return checked.ok ? result : unsure(result);
-      } finally {
-        this.#requests--;
-      }
-    }
-    if (this.#requests === 0) this.sleep();
-    return there(host.mirror(handover.to));
+    const passOn = (name: string): Promise<T> => {
+      if (this.#requests === 0) this.sleep();
+      return there(host.mirror(name));
+    };
+    if (handover.to) return passOn(handover.to);
+    const deadline = (this.#usedAt = host.now()) + WAIT_MS + DRAIN_MS;
+    if (!this.#isAwake) this.#stayAwake();
+    this.#requests++;
+    const result = await here().finally(() => this.#requests--);
+    void handover.tellSuccessor();
+    const checking = handover.check();
+    if (!checking && !handover.to) return result;
+    const rest = async (): Promise<T> => {
+      const checked = await checking;
+      return handover.to ? passOn(handover.to) : checked?.ok ? result : unsure(result);
+    };
+    return new Promise((resolve, reject) => {
+      const cancel = host.after(deadline - host.now(), () => resolve(unsure(result)));
+      void rest().then(resolve, reject).finally(cancel);
+    });
   }
 
   /** Most operators are no trust anchor, so attestations are followed only once they are asked about. */

@@ -1,5 +1,6 @@
 import { currentIdentity } from '../../shared/discovery/agents.ts';
 import { type Branch, branchesFrom, MAX_TREE_SIZE, type Tree } from '../../shared/discovery/tree.ts';
+import { KIND } from '../../shared/nostr/event.ts';
 import type { Denial } from '../../shared/values/codes.ts';
 import { fail, ok, type Result } from '../../shared/values/result.ts';
 import { BUSY, type Overview, type RelayState } from './api.ts';
@@ -7,7 +8,7 @@ import { type Coverage, DRAIN_MS, WAIT_MS } from './coverage.ts';
 import type { Holdings } from './holdings.ts';
 import type { PublicQueue } from './public-queue.ts';
 
-const BRANCHES_PER_TURN = 10;
+const PIECES_PER_TURN = 20;
 const WORST_FIRST = ['down', 'syncing', 'live'];
 
 /** Several connections to one relay show as one. */
@@ -37,9 +38,14 @@ export class Overviews {
     if (this.#cached?.version === version && store.now < this.#cached.validUntil) return this.#cached.tree;
     const view = store.view();
     const delegations: Branch[] = [];
-    for (const branch of branchesFrom(view, root)) {
-      if (delegations.push(branch) > MAX_TREE_SIZE) break;
-      if (delegations.length % BRANCHES_PER_TURN === 0 && !(await this.#queue.turn())) return undefined;
+    const newest =
+      'SELECT d FROM events WHERE author = ? AND kind = ? AND +target IS NOT NULL ORDER BY seq DESC LIMIT 1000';
+    const namesBy = (key: string): string[] =>
+      store.sql<{ d: string }>(newest, key, KIND.delegation).map(({ d }) => d);
+    let pieces = 0;
+    for (const branch of branchesFrom(view, root, namesBy)) {
+      if (branch && delegations.push(branch) > MAX_TREE_SIZE) break;
+      if (++pieces % PIECES_PER_TURN === 0 && !(await this.#queue.turn())) return undefined;
     }
     const tree = {
       delegations: delegations.slice(0, MAX_TREE_SIZE),

@@ -77,6 +77,8 @@ export class Reader {
   readonly #routine = new Set<FollowedKey>();
   #inFlight = 0;
   #isPaging = false;
+  /** It is asking again for what a full account turned away. */
+  #isRetrying = false;
   #isScheduled = false;
 
   constructor(link: ReaderLink, relay: RelayConnection, followed: Iterable<FollowedKey>) {
@@ -100,7 +102,11 @@ export class Reader {
   }
 
   get isDrained(): boolean {
-    return this.#pending.size === 0 && Object.values(this.#due).every(({ size }) => size === 0);
+    return (
+      !this.#isRetrying &&
+      this.#pending.size === 0 &&
+      Object.values(this.#due).every(({ size }) => size === 0)
+    );
   }
 
   hasSettled(followed: FollowedKey): boolean {
@@ -108,6 +114,7 @@ export class Reader {
   }
 
   want(followed: FollowedKey, work: Work): void {
+    this.#isRetrying ||= work === 'again';
     if (work === 'again') return this.resync([followed]);
     if (typeof work === 'string') this.#due[work].add(followed);
     else if (!this.#due.endings.has(followed) || this.#toCheck.has(followed)) {
@@ -178,7 +185,9 @@ export class Reader {
         this.#isScheduled = false;
         for (let job = this.#next(); job; job = this.#next())
           this.#run(job).catch((error: Error) => this.#relay.close(error));
-        if (!this.isCaughtUp && this.#backlog.size === 0) this.#settle([]);
+        const hasRetried = this.#isRetrying && this.#inFlight === 0;
+        if (hasRetried) this.#isRetrying = false;
+        if (hasRetried || (!this.isCaughtUp && this.#backlog.size === 0)) this.#settle([]);
       })
       .catch((error: Error) => this.#relay.close(error));
   }

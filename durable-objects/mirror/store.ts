@@ -48,6 +48,7 @@ export class Store implements Facts {
   onChange: (fact: Fact) => void = () => {};
   readonly #host: Host;
   readonly #cache = new LRUCache<string, readonly Fact[]>({ maxSize: CACHED_CHARS });
+  readonly #live = new LRUCache<string, true>({ maxSize: 10_000, sizeCalculation: () => 1 });
   #lineages: Lineages | undefined;
   #charsRead = 0;
 
@@ -101,7 +102,7 @@ export class Store implements Facts {
     this.#charsRead += 200;
     const order = LONG_LISTS.test(name) ? `DESC LIMIT ${name.startsWith('del:') ? 16 : 1000}` : '';
     const facts = name.startsWith(INDEX.delegationsTo(''))
-      ? this.delegationsTo(name.slice(-64), 'live', 4)
+      ? this.delegationsTo(name.slice(-64), 'live', 4).flat()
       : this.facts(`JOIN entries USING (seq) WHERE name = ? ORDER BY entries.seq ${order}`, name);
     this.#cache.set(name, facts, { size: this.#charsRead - before });
     return facts;
@@ -122,9 +123,9 @@ export class Store implements Facts {
   }
 
   /** The newest few from each account, so that one branch cannot bury another's. */
-  delegationsTo(key: string, state: State, each: number): Fact[] {
+  delegationsTo(key: string, state: State, each: number): Fact[][] {
     const rest = 'WHERE target = ? AND kind = ? AND state = ? AND account = ? ORDER BY seq DESC LIMIT ?';
-    return this.accountsNaming(key, KIND.delegation, state).flatMap((account) =>
+    return this.accountsNaming(key, KIND.delegation, state).map((account) =>
       this.facts(rest, key, KIND.delegation, state, account, each),
     );
   }
@@ -134,6 +135,11 @@ export class Store implements Facts {
       'SELECT account, state, weight, depth, seen, provisional FROM events WHERE id = ?',
       id,
     )[0];
+  }
+
+  isLive(id: string): boolean {
+    if (!this.#live.get(id) && this.row(id)?.state === 'live') this.#live.set(id, true);
+    return this.#live.has(id);
   }
 
   add(fact: Fact, account: string, state: State, provisional = 0, seen: number = this.now): void {
@@ -151,6 +157,7 @@ export class Store implements Facts {
 
   remove(fact: Fact): void {
     const [row] = this.sql<{ seq: number }>('DELETE FROM events WHERE id = ? RETURNING seq', fact.event.id);
+    this.#live.delete(fact.event.id);
     // An identity may have been read without its pins, so its names come from the event.
     const names = this.#changed(restoreEvent(fact.event));
     if (row) this.sql(`DELETE FROM entries WHERE seq = ? AND name ${IN_LIST}`, row.seq, names);
@@ -164,6 +171,7 @@ export class Store implements Facts {
     const update =
       'UPDATE events SET account = ?, state = ?, weight = ?, depth = ?, review_at = ? WHERE id = ?';
     this.sql(update, account, state, weight, depth, Math.min(reviewAt, NEVER), fact.event.id);
+    this.#live.delete(fact.event.id);
     if (fact.type === 'delegation') this.#cache.delete(INDEX.delegationsTo(fact.delegatee));
   }
 

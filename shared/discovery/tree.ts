@@ -6,6 +6,7 @@ import { INDEX, only } from '../events/facts.ts';
 import { scopeSchema } from '../events/scope.ts';
 import type { View } from '../identity/view.ts';
 import { type Address, formatAddress } from '../nostr/address.ts';
+import { KIND } from '../nostr/event.ts';
 import { MAX_HOPS } from '../values/limits.ts';
 import { currentIdentity } from './agents.ts';
 
@@ -30,29 +31,42 @@ export type Tree = z.infer<typeof treeSchema>;
 
 export const MAX_TREE_SIZE = 500;
 
-/** What a key has delegated, and what its delegatees have passed on, depth first. Each key's events are read once. */
-export function* branchesFrom(view: View, root: string): Generator<Branch> {
-  const { facts, lineages, clock } = view;
+/** The `d` of each delegation that a key has signed. */
+type NamesBy = (key: string) => readonly string[];
+
+/**
+ * What a key has delegated, and what its delegatees have passed on, depth first. Each key's events are read once.
+ * An `undefined` marks a small piece of work done, so that a caller can let other work in.
+ */
+export function* branchesFrom(
+  view: View,
+  root: string,
+  namesBy: NamesBy = (key) =>
+    only('delegation', view.facts.at(INDEX.delegationsBy(key))).map(({ address }) => address.d),
+): Generator<Branch | undefined> {
+  const { lineages, clock } = view;
   const shown = new Set<string>();
   const byIssuer = new Map<string, Map<string, Delegation[]>>();
 
-  function issuedBy(key: string): Delegation[] {
-    const versions = lineages.lineage(key).flatMap((one) => facts.at(INDEX.delegationsBy(one)));
-    const addresses = new Map(only('delegation', versions).map(({ address }) => [address.d, address]));
-    return [...addresses.values()]
-      .flatMap((address) => resolveDelegation(view, address).delegation ?? [])
-      .sort((a, b) => a.issuedAt - b.issuedAt);
+  function* issuedBy(pubkey: string): Generator<undefined, Delegation[]> {
+    const issued: Delegation[] = [];
+    for (const d of new Set(lineages.lineage(pubkey).flatMap(namesBy))) {
+      const { delegation } = resolveDelegation(view, { kind: KIND.delegation, pubkey, d });
+      if (delegation) issued.push(delegation);
+      yield;
+    }
+    return issued.sort((a, b) => a.issuedAt - b.issuedAt);
   }
 
   /** Any key of a lineage may stand in a parent's address. */
   const placeOf = ({ kind, pubkey, d }: Address): string =>
     formatAddress({ kind, pubkey: lineages.latest(pubkey), d });
 
-  function childrenOf({ address, delegatee }: Delegation): Delegation[] {
+  function* childrenOf({ address, delegatee }: Delegation): Generator<undefined, Delegation[]> {
     let byParent = byIssuer.get(lineages.latest(delegatee));
     if (!byParent) {
       byIssuer.set(lineages.latest(delegatee), (byParent = new Map()));
-      for (const child of issuedBy(delegatee)) {
+      for (const child of yield* issuedBy(delegatee)) {
         const place = placeOf(child.parent);
         if (!byParent.get(place)?.push(child)) byParent.set(place, [child]);
       }
@@ -79,19 +93,20 @@ export function* branchesFrom(view: View, root: string): Generator<Branch> {
     };
   }
 
-  function* visit(delegation: Delegation, depth: number): Generator<Branch> {
+  function* visit(delegation: Delegation, depth: number): Generator<Branch | undefined> {
     if (shown.has(delegation.event.id) || depth > MAX_HOPS) return;
     shown.add(delegation.event.id);
     yield describe(delegation, depth);
-    for (const child of childrenOf(delegation)) yield* visit(child, depth + 1);
+    for (const child of yield* childrenOf(delegation)) yield* visit(child, depth + 1);
   }
 
-  for (const delegation of issuedBy(root)) yield* visit(delegation, 1);
+  for (const delegation of yield* issuedBy(root)) yield* visit(delegation, 1);
 }
 
 export function delegationTree(view: View, root: string): Tree {
   const delegations: Branch[] = [];
   for (const branch of branchesFrom(view, root)) {
+    if (!branch) continue;
     if (delegations.length === MAX_TREE_SIZE) return { delegations, truncated: true };
     delegations.push(branch);
   }

@@ -36,6 +36,9 @@ const COMPLAINT_WAIT_MS = 1000;
 /** This can come after the EOSE, and does not say which subscription it is about. */
 const NOT_SUBSCRIBED = /too many (concurrent|subs)|maximum concurrent/i;
 
+/** An event came that could not be read. `authors` are the keys that it seems to be from, if that can be told. */
+export type OnLost = (authors: readonly string[]) => void;
+
 /** A REQ or an EVENT that awaits the relay's answer. */
 interface Exchange {
   readonly message: unknown[];
@@ -43,11 +46,14 @@ interface Exchange {
   /** Ends the wait, with what the relay said or with a failure. */
   settle(outcome: Receipt | Error): void;
   onEvent?(event: RelayEvent): void;
-  /** An event came that could not be read. */
-  onLost?(): void;
+  onLost?: OnLost;
   answered?: boolean;
   retried?: boolean;
 }
+
+// Inside a JSON string the quotes would be escaped, so no content can pass for this field.
+const authorsIn = (text: string): string[] =>
+  [...text.matchAll(/"pubkey"\s*:\s*"([0-9a-f]{64})"/g)].map(([, key = '']) => key);
 
 const isRelayEvent = (value: unknown): value is RelayEvent =>
   isObject(value) &&
@@ -173,7 +179,7 @@ export class RelayConnection {
   #receive(text: string): void {
     const message = text.length <= MAX_MESSAGE_CHARS ? tryJson(text) : undefined;
     if (message === undefined)
-      this.#exchanges.get(EVENT_HEAD.exec(text.slice(0, 100))?.[1] ?? '')?.onLost?.();
+      this.#exchanges.get(EVENT_HEAD.exec(text.slice(0, 100))?.[1] ?? '')?.onLost?.(authorsIn(text));
     if (!Array.isArray(message) || typeof message[1] !== 'string') return;
     const [type, id, first, second] = message as [unknown, string, unknown, unknown];
     if (type === 'AUTH') this.#challenge = id.slice(0, 1024);
@@ -182,7 +188,7 @@ export class RelayConnection {
     if (!exchange) return;
     if (!exchange.answered) this.heardAt = this.#platform.now();
     if (type === 'EVENT' && isRelayEvent(first)) exchange.onEvent?.(first);
-    else if (type === 'EVENT' && isObject(first) && 'pubkey' in first) exchange.onLost?.();
+    else if (type === 'EVENT' && isObject(first) && 'pubkey' in first) exchange.onLost?.(authorsIn(text));
     if (type === 'EOSE') this.#answer(exchange, true, '');
     if (type === 'CLOSED') this.#answer(exchange, false, first);
     if (type === 'OK') this.#answer(exchange, first === true, second);
@@ -246,7 +252,7 @@ export class RelayConnection {
     filters: readonly Filter[],
     onEvent: (event: RelayEvent) => void,
     timeoutMs = this.#timeoutMs,
-    onLost?: () => void,
+    onLost?: OnLost,
   ): Promise<() => void> {
     const id = `q${++this.#requests}`;
     const end = (): void => {

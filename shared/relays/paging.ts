@@ -1,5 +1,11 @@
 import { utf8 } from '../values/encoding.ts';
-import { type Filter, type RelayConnection, type RelayEvent, RelayRefusal } from './connection.ts';
+import {
+  type Filter,
+  type OnLost,
+  type RelayConnection,
+  type RelayEvent,
+  RelayRefusal,
+} from './connection.ts';
 
 /** Takes one event, and says whether it was of use. */
 export type Sink = (event: RelayEvent) => boolean;
@@ -48,7 +54,7 @@ export interface PageResult {
 /** For a first page that is to stay open as a subscription. */
 export interface Listener {
   onOpen(end: () => void): void;
-  onLost(): void;
+  readonly onLost: OnLost;
 }
 
 function listOf(filter: Filter): [string, unknown[]] | undefined {
@@ -141,7 +147,7 @@ export async function readPage(
       typeof author === 'string' && date <= (filter.until ?? date) && date >= (filter.since ?? date);
     if (belongs && seen && seen.length < LARGE_PAGE) seen.push({ date, author, d: nameOf(event) });
   };
-  const onLost = (): void => (seen ? void (isWhole = false) : listener?.onLost());
+  const onLost: OnLost = (authors) => (seen ? void (isWhole = false) : listener?.onLost(authors));
   try {
     // Some relays leave out the second that `since` names.
     const asked = { ...filter, since: filter.since && filter.since - 1, limit: isLast ? LARGE_PAGE : PAGE };

@@ -42,8 +42,12 @@ export class Subscriptions {
     const values: Values = { authors: [], '#d': [], [field]: list };
     return {
       onOpen: (end) => this.#open.add({ values, end }),
-      onLost: () => this.#interest.onLost(values.authors),
+      onLost: (named) => this.#lost(values, named),
     };
+  }
+
+  #lost({ authors }: Values, named: readonly string[]): void {
+    this.#interest.onLost(named.length > 0 ? authors.filter((key) => named.includes(key)) : authors);
   }
 
   /** The new subscriptions open before the old ones close. */
@@ -80,9 +84,12 @@ export class Subscriptions {
           ...(field === 'authors' ? { authors: list } : { '#d': list }),
         })),
       );
-      const end = await this.#relay.subscribe(filters, sink, undefined, () =>
-        this.#interest.onLost(values.authors),
-      );
+      // Until its EOSE, the old ones hear all that is new. To act on a stored event here would never end.
+      let isListening = false;
+      const end = await this.#relay.subscribe(filters, sink, undefined, (named) => {
+        if (isListening) this.#lost(values, named);
+      });
+      isListening = true;
       this.#open.add({ values, end });
     }
     for (const old of unfilled) if (this.#open.delete(old)) old.end();

@@ -4,7 +4,11 @@ export const RATE_WINDOW_SECONDS = 60;
 
 /** Counts per minute in one process's memory. It is approximate, so it never counts money. */
 export class RateLimiter {
-  readonly #windows = new LRUCache<string, { used: number; endsAt: number }>({ max: 10_000 });
+  // Unlike `max`, a size does not allocate all its room at once.
+  readonly #windows = new LRUCache<string, { used: number; endsAt: number }>({
+    maxSize: 10_000,
+    sizeCalculation: () => 1,
+  });
   readonly #perMinute: number;
 
   constructor(perMinute: number) {

@@ -7,7 +7,7 @@ import { startProfiled } from '../support/profiling.ts';
 import { startStockRelay, STRFRY } from '../support/stock-relay.ts';
 import { Actor, NEED, someKey, story, tally } from '../support/story.ts';
 
-test('500 invalid delegations from another branch, by a lineage of 64, do not change what an allow costs', async () => {
+test('500 invalid delegations from another branch, by a lineage of 64, do not change what a key costs', async () => {
   const { operator, retriever, events } = story();
   const stranger = new Actor('stranger');
   const { first, identities } = lineageUpTo(stranger, 64);
@@ -15,16 +15,22 @@ test('500 invalid delegations from another branch, by a lineage of 64, do not ch
   const gateway = await startProfiled(policyFor([operator]));
   await gateway.give(...events, under, ...identities);
   expect(await gateway.code(stranger)).toBe('ok');
-  const measure = async () => [await gateway.leastWork(() => gateway.code(retriever))];
+  const measure = async () => [
+    await gateway.leastWork(() => gateway.code(retriever)),
+    await gateway.leastWork(() => gateway.code(retriever, { method: 'POST' })),
+  ];
   const before = await measure();
-  expect(before.map(({ result }) => result)).toEqual(['ok']);
+  expect(before.map(({ result }) => result)).toEqual(['ok', 'out_of_scope']);
 
   const scope = { capabilities: ['weather', 'billing'], resources: [], actions: [] };
   const widened = (at: number) => ({ d: `widened-${at}`, delegatee: retriever.pubkey, scope });
   await gateway.give(...delegations(stranger, under, 500, widened));
   for (const [at, after] of (await measure()).entries()) {
     expect(after).toMatchObject({ result: before[at].result, signatures: 1 });
-    expect(after.rows, `rows for ${after.result}`).toBeLessThanOrEqual(2 * before[at].rows);
+    // To explain a denial, 16 delegations from the other branch are read, and a few rows to find that branch.
+    expect(after.rows, `rows for ${after.result}`).toBeLessThanOrEqual(
+      before[at].rows + (after.result === 'ok' ? 0 : 20),
+    );
     expect(after.steps, `steps for ${after.result}`).toBeLessThanOrEqual(2 * before[at].steps);
   }
 });
@@ -56,7 +62,7 @@ test('/v1/verify/chain reads hops of 1,960 resources once, however many leaves s
   expect((shared.steps - plain.steps) / 111).toBeLessThan(resources.length);
 });
 
-test('the overview of an orchestrator with 300 renewals and 1,000 workers is linear and cached', async () => {
+test('the overview of an orchestrator with 300 renewals and 1,000 workers is linear, cached, and behind decisions', async () => {
   const [operator, orchestrator, bystander] = ['operator', 'orchestrator', 'bystander'].map(
     (name) => new Actor(name),
   );
@@ -80,8 +86,10 @@ test('the overview of an orchestrator with 300 renewals and 1,000 workers is lin
   expect(tally(decisions.map(({ code }) => code))).toEqual({ ok: decisions.length });
 
   const steps = first.steps - decisions.length * decision.steps;
+  const longestWait = Math.max(...decisions.map((one) => one.steps));
   expect(steps).toBeLessThan(events.length * 2 * decision.steps);
   expect(again.steps).toBeLessThan(steps / 10);
+  expect(longestWait).toBeLessThan(steps / 5);
 });
 
 test("an agent that sends no hint does not wait for another operator's Mirror, which is still syncing", async () => {
