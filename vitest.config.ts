@@ -16,7 +16,7 @@ export default defineConfig({
   test: {
     maxWorkers: 3,
     projects: [
-      project('core', ['core', 'workers', 'client', 'cli', 'faults'], 120_000),
+      project('core', ['core', 'workers', 'client', 'cli', 'faults', 'simulator'], 120_000),
       project('regtest', ['regtest'], 300_000),
       project('proxies', ['proxies'], 120_000),
       project('console', ['console'], 120_000),

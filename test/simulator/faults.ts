@@ -1,0 +1,73 @@
+import { registerHooks } from 'node:module';
+
+const MIRROR = 'durable-objects/mirror/';
+
+/** Faults that a Mirror has had, each as one change to the source. The simulator must catch them all. */
+export const FAULTS: Record<string, [file: string, right: string, wrong: string]> = {
+  // A caller's copy of an identity sets the pin while the relays cannot speak.
+  'caller-pins': [`${MIRROR}intake.ts`, "const pins = source === 'relay' ||", 'const pins = true ||'],
+  // The Mirror of a later key knows nothing of what the earlier one learnt.
+  'mirror-per-key': [`${MIRROR}handover.ts`, 'if (!root || this.to) return', 'return'],
+  // A page whose events were too large to read passes for an empty one.
+  'dropped-is-empty': ['shared/relays/paging.ts', 'if (isWhole || isLast) return', 'if (true) return'],
+  // Where a key cannot be read to its end, what was read passes for all.
+  'cut-short-is-whole': [`${MIRROR}reader.ts`, "if (task === 'successors') return;", 'return;'],
+  // A subscription is taken to be live, though the relay ignores it.
+  'dead-subscription': [
+    'shared/relays/paging.ts',
+    'if (listener) listener.onOpen(end);',
+    'if (listener) end();',
+  ],
+  // A key that was never read is vouched for during an outage.
+  'unread-is-safe': [
+    `${MIRROR}coverage.ts`,
+    'followed.read === 1 && this.#isWithinOutage',
+    'this.#isWithinOutage',
+  ],
+  // What has expired or was revoked goes on filling the quota.
+  'dead-takes-room': [
+    `${MIRROR}accounts.ts`,
+    "this.#used(account, 'live')",
+    "this.#used(account, 'live', 'dead')",
+  ],
+  // What hangs below a revoked delegation keeps its room.
+  'revoked-keeps-room': [`${MIRROR}holdings.ts`, 'store.markForReview(`parent ${IN_LIST}`, aliases);', ''],
+  // What a retired key signed keeps its room.
+  'retired-keeps-room': [
+    `${MIRROR}intake.ts`,
+    "if (hasChanged || lineage.includes(root ?? ''))",
+    'if (false)',
+  ],
+  // A renewal skips the quota, so siblings can be crowded out.
+  'renewal-skips-quota': [
+    `${MIRROR}holdings.ts`,
+    'wanted && this.#fits(wanted, versions) ?',
+    'wanted && (versions[1] || this.#fits(wanted, versions)) ?',
+  ],
+  // A working chain must find room again each time that it is looked at.
+  'working-loses-place': [`${MIRROR}holdings.ts`, 'charge.weight - (held?.weight ?? 0)', 'charge.weight'],
+  // Endings are charged to nobody.
+  'endings-are-free': [
+    `${MIRROR}accounts.ts`,
+    "this.#used(account, 'dead', 'ending')",
+    "this.#used(account, 'dead')",
+  ],
+  // A long `d` goes into a filter, which a stock relay refuses.
+  'long-filter-value': [`${MIRROR}reader.ts`, '.filter(isAskable)', ''],
+  // A decision reads all that others have said about its agent.
+  'reads-every-delegation': [`${MIRROR}authority.ts`, 'if (allowed) return allowed;', ''],
+};
+
+/** Changes the source as it is loaded, so call it before the Mirror is imported. */
+export function putBack(name: string): void {
+  const [file, right, wrong] = FAULTS[name];
+  registerHooks({
+    load(url, context, next) {
+      const loaded = next(url, context);
+      if (!url.endsWith(file)) return loaded;
+      const source = Buffer.from(loaded.source as Uint8Array).toString();
+      if (!source.includes(right)) throw new Error(`The fault ${name} no longer fits ${file}`);
+      return { ...loaded, source: source.replace(right, () => wrong) };
+    },
+  });
+}

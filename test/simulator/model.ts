@@ -1,0 +1,126 @@
+// What docs/protocol.md says, over plain lists. It shares no code with the product, and parses no event.
+
+export interface Key {
+  name: string;
+  pubkey: string;
+  /** The rightful ones. A thief's choice of successor has no `previous`. */
+  previous?: Key;
+  next?: Key;
+  said: Said[];
+}
+
+/** One `d` of one lineage. All its versions name the same parent. */
+export interface Slot {
+  d: string;
+  parent?: Slot;
+  depth: number;
+  said: Said[];
+}
+
+export interface Said {
+  type: 'active' | 'rotated' | 'decommissioned' | 'grant' | 'revocation' | 'deletion';
+  event: { id: string; created_at: number };
+  by: Key;
+  slot?: Slot;
+  /** A successor's identity: when it retires the key before. */
+  handover?: number;
+  /** An identity that commits to the thief's successor. */
+  isRival?: boolean;
+  to?: Key;
+  expiresAt?: number;
+  isWide?: boolean;
+  /** A deletion by id. */
+  only?: Said;
+}
+
+/** Which events count against a chain, and when it is judged. */
+export interface Knowledge {
+  counts(said: Said): boolean;
+  now: number;
+}
+
+export const isIdentity = ({ slot, type }: Said) => !slot && type !== 'deletion';
+export const actsFor = (key: Key | undefined, other: Key): boolean =>
+  key !== undefined && (key === other || actsFor(key.previous, other));
+export const firstOf = (key: Key): Key => (key.previous ? firstOf(key.previous) : key);
+
+const isPinned = (key: Key, { counts }: Knowledge) =>
+  key.said.some((said) => isIdentity(said) && !said.isRival && counts(said));
+
+/** The key, and each successor that it is known to have. */
+function onward(key: Key, known: Knowledge): Key[] {
+  return key.next && isPinned(key, known) && isPinned(key.next, known)
+    ? [key, ...onward(key.next, known)]
+    : [key];
+}
+
+export function hasEnded(key: Key, known: Knowledge): boolean {
+  const { counts, now } = known;
+  const own = key.said.some(
+    (said) =>
+      (said.type === 'decommissioned' || (said.type === 'rotated' && now >= said.event.created_at + 3600)) &&
+      counts(said),
+  );
+  const successor = onward(key, known)[1];
+  return own || (successor?.said.some((said) => now >= (said.handover ?? Infinity) && counts(said)) ?? false);
+}
+
+const isNewer = (a: Said, b: Said) =>
+  a.by === b.by
+    ? a.event.created_at > b.event.created_at ||
+      (a.event.created_at === b.event.created_at && a.event.id < b.event.id)
+    : actsFor(a.by, b.by);
+
+interface Rules extends Knowledge {
+  /** Whether a newer version replaces an older one. */
+  replaces(said: Said): boolean;
+  /** A deletion of one version ends the others too. */
+  isStrict?: boolean;
+  /** By default, every grant that was signed can be used. */
+  isHeld?(grant: Said): boolean;
+}
+
+function stands(grant: Said, rules: Rules): boolean {
+  const speakers = onward(grant.by, rules);
+  const endsIt = (said: Said) =>
+    said.type === 'grant'
+      ? isNewer(said, grant) && rules.replaces(said)
+      : (!said.only || said.only === grant || rules.isStrict) && rules.counts(said);
+  return (
+    rules.isHeld?.(grant) !== false &&
+    rules.now < grant.expiresAt! &&
+    !hasEnded(grant.by, rules) &&
+    !grant.slot!.said.some((said) => speakers.includes(said.by) && endsIt(said))
+  );
+}
+
+/** The grants from the operator down to this one, if there are such that hold. */
+export function chainTo(grant: Said, operator: Key, rules: Rules): Said[] | undefined {
+  if (grant.type !== 'grant' || !stands(grant, rules)) return undefined;
+  const { parent } = grant.slot!;
+  if (!parent) {
+    const isDecommissioned = rules.isStrict && hasEnded(onward(grant.by, rules).at(-1)!, rules);
+    return actsFor(grant.by, operator) && !isDecommissioned ? [grant] : undefined;
+  }
+  for (const above of parent.said) {
+    const covers = above.type === 'grant' && actsFor(grant.by, above.to!) && (above.isWide || !grant.isWide);
+    const chain = covers && grant.expiresAt! <= above.expiresAt! && chainTo(above, operator, rules);
+    if (chain) return [...chain, grant];
+  }
+  return undefined;
+}
+
+/** Each chain that gives the agent the wide capability, or with `orNarrow` any. */
+export function chainsOf(
+  agent: Key,
+  grants: Said[],
+  operator: Key,
+  rules: Rules,
+  orNarrow = false,
+): Said[][] {
+  if (hasEnded(agent, rules)) return [];
+  return grants
+    .filter((grant) => (grant.isWide || orNarrow) && actsFor(agent, grant.to!))
+    .map((grant) => chainTo(grant, operator, rules))
+    .filter((chain) => chain !== undefined);
+}
