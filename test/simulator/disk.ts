@@ -37,7 +37,7 @@ export class Disk {
 
   readonly sql = {
     exec: (query: string, ...values) => {
-      if (query.includes(';')) return void this.#database.exec(query);
+      if (query.includes(';')) return this.#database.exec(query);
       if (!query.startsWith('SELECT') && this.writesLeft-- === 0) {
         this.hasCrashed = true;
         if (this.#depth === 0) this.all('SAVEPOINT crash');

@@ -35,7 +35,7 @@ export interface Said {
 
 /** Which events count against a chain, and when it is judged. */
 export interface Knowledge {
-  counts(said: Said): boolean;
+  counts: (said: Said) => boolean;
   now: number;
 }
 

@@ -7,7 +7,7 @@ import { startProfiled } from '../support/profiling.ts';
 import { startStockRelay, STRFRY } from '../support/stock-relay.ts';
 import { Actor, NEED, someKey, story, tally } from '../support/story.ts';
 
-test('500 invalid delegations from another branch, by a lineage of 64, do not change what a key costs', async () => {
+test('500 invalid delegations from another branch, by a lineage of 64, leave an allow as it was, and add a fixed cost to a denial', async () => {
   const { operator, retriever, events } = story();
   const stranger = new Actor('stranger');
   const { first, identities } = lineageUpTo(stranger, 64);
@@ -24,15 +24,16 @@ test('500 invalid delegations from another branch, by a lineage of 64, do not ch
 
   const scope = { capabilities: ['weather', 'billing'], resources: [], actions: [] };
   const widened = (at: number) => ({ d: `widened-${at}`, delegatee: retriever.pubkey, scope });
-  await gateway.give(...delegations(stranger, under, 500, widened));
-  for (const [at, after] of (await measure()).entries()) {
-    expect(after).toMatchObject({ result: before[at].result, signatures: 1 });
-    // To explain a denial, 16 delegations from the other branch are read, and a few rows to find that branch.
-    expect(after.rows, `rows for ${after.result}`).toBeLessThanOrEqual(
-      before[at].rows + (after.result === 'ok' ? 0 : 20),
-    );
-    expect(after.steps, `steps for ${after.result}`).toBeLessThanOrEqual(2 * before[at].steps);
-  }
+  const flood = delegations(stranger, under, 500, widened);
+  await gateway.give(...flood.slice(0, 16));
+  const [, denialAt16] = await measure();
+  await gateway.give(...flood.slice(16));
+  const [allow, denial] = await measure();
+  expect(allow).toMatchObject({ result: 'ok', signatures: 1, rows: before[0].rows });
+  expect(allow.steps).toBeLessThanOrEqual(1.1 * before[0].steps);
+  // To explain a denial, 16 of them are read and one is checked, however many there are.
+  expect(denial).toMatchObject({ result: 'out_of_scope', signatures: 1, rows: denialAt16.rows });
+  expect(denial.steps).toBeLessThanOrEqual(Math.min(1.1 * denialAt16.steps, 7 * before[1].steps));
 });
 
 test('/v1/verify/chain reads hops of 1,960 resources once, however many leaves share them', async () => {
