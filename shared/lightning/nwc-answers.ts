@@ -38,6 +38,8 @@ function succeeded({ preimage = '', fees_paid: fee }: NonNullable<Answer['result
     : { status: 'succeeded', preimage, feeMsat: Math.abs(fee) };
 }
 
+export const hasPreimage = (json: unknown): boolean => Boolean(answerSchema.parse(json).result?.preimage);
+
 /** A wallet that got the request twice may refuse one copy while it pays the other. */
 export function readPayAnswer(json: unknown, wasSentOnce: boolean): PaymentState {
   const answer = answerSchema.parse(json);

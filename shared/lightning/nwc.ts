@@ -8,7 +8,7 @@ import { messageOf, unwrap } from '../values/result.ts';
 import { quote } from '../values/text.ts';
 import { unixNow } from '../values/time.ts';
 import { orTimeout } from '../values/waiting.ts';
-import { readLookupAnswer, readPayAnswer } from './nwc-answers.ts';
+import { hasPreimage, readLookupAnswer, readPayAnswer } from './nwc-answers.ts';
 import type { PaymentState, Wallet } from './wallet.ts';
 
 export interface NwcOptions {
@@ -29,6 +29,8 @@ interface Exchange {
   readonly params: object;
   /** How many relays were given it. */
   copies: number;
+  /** Whether an answer leaves nothing to learn from the answers to other copies. */
+  readonly isFinal: (answer: unknown) => boolean;
 }
 
 /** The first to succeed. If none does, the first one's error. */
@@ -116,11 +118,17 @@ export class NwcWallet implements Wallet {
     const request = this.#seal(exchange, await this.#speaksNip44(relays));
     const filter = { kinds: [NWC_KIND.response], authors: [this.#wallet], '#e': [request.id] };
     let response: NostrEvent | undefined;
+    let [isOver, turnedAway] = [false, 0];
+    const answers = new Set<string>();
     const onEvent = (raw: RelayEvent): void => {
       const event = this.#fromWallet(raw, NWC_KIND.response);
       if (!event || tagValue(event, 'e') !== request.id) return;
-      response ??= event;
-      for (const relay of relays) relay.close();
+      if (isOver) return;
+      response = event;
+      answers.add(event.id);
+      // A wallet may refuse the second copy at once, while it still pays the first.
+      isOver = answers.size >= exchange.copies - turnedAway || exchange.isFinal(this.#open(event));
+      if (isOver) for (const relay of relays) relay.close();
     };
     const unused = new Map(
       relays.map((relay) => {
@@ -137,8 +145,11 @@ export class NwcWallet implements Wallet {
       unused.delete((last = relay));
       exchange.copies++;
       relay.publish(request).then(
-        ({ accepted, message }) =>
-          accepted || relay.close(new Error(`the relay refused the request: ${quote(message)}`)),
+        ({ accepted, message }) => {
+          if (accepted) return;
+          turnedAway++;
+          relay.close(new Error(`the relay refused the request: ${quote(message)}`));
+        },
         () => {},
       );
       await orTimeout(relay.closed, this.#patienceMs);
@@ -161,7 +172,7 @@ export class NwcWallet implements Wallet {
   }
 
   async pay(invoice: string): Promise<PaymentState> {
-    const exchange = { method: 'pay_invoice', params: { invoice }, copies: 0 };
+    const exchange = { method: 'pay_invoice', params: { invoice }, copies: 0, isFinal: hasPreimage };
     try {
       return readPayAnswer(await this.#call(exchange), exchange.copies === 1);
     } catch (error) {
@@ -171,7 +182,8 @@ export class NwcWallet implements Wallet {
   }
 
   async track(paymentHash: string): Promise<PaymentState> {
-    const exchange = { method: 'lookup_invoice', params: { payment_hash: paymentHash }, copies: 0 };
+    const params = { payment_hash: paymentHash };
+    const exchange = { method: 'lookup_invoice', params, copies: 0, isFinal: (): boolean => true };
     return readLookupAnswer(await this.#call(exchange), paymentHash);
   }
 }

@@ -182,6 +182,23 @@ describe('a connection string with several relays', () => {
     await expect(slow.wallet(relays, 6000).pay('lnbc1')).rejects.toThrow(/INSUFFICIENT_BALANCE/);
   });
 
+  test('keeps the preimage of a slow payment whose second copy is refused first', async () => {
+    const [market, relays] = [new Market(), [await startRelay(), relay]];
+    const service = walletOn(market, MODELS.payOnly);
+    const refused = Promise.withResolvers<void>();
+    const { wallet } = await serve(
+      async (method, params) => {
+        const answer = service(method, params);
+        if (answer.result) await refused.promise;
+        else setTimeout(() => refused.resolve(), 300);
+        return answer;
+      },
+      true,
+      relays,
+    );
+    expect([await market.agent({ wallet: wallet() }).outcome(), market.outSats]).toEqual(['200', 100]);
+  });
+
   test('that are all down has paid nothing for certain', async () => {
     const { wallet } = await serve(() => {});
     const agent = new Market().agent({ wallet: wallet([await down(), await down()]) });
