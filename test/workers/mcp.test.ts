@@ -6,6 +6,7 @@ import { atEnd } from '../support/cleanup.ts';
 import { signed, startProxy, startStandIn } from '../support/gateway.ts';
 import { mcpServer } from '../support/mcp-server.ts';
 import { story } from '../support/story.ts';
+import { exchangeAs } from '../support/wire.ts';
 
 const node = await startStandIn();
 const { operator, retriever, events } = story();
@@ -124,4 +125,32 @@ test('a list that comes compressed though no encoding was asked for is cut down,
     );
   expect((await ask('/mcp?gzip')).json).toEqual({ result: { tools: [{ name: 'forecast' }] } });
   expect((await ask('/mcp?deflate')).status).toBe(502);
+});
+
+test('only the tools are taken from a list, and one that cannot be read does not pass', async () => {
+  let written: [type: string | undefined, body: string | Buffer];
+  const proxy = await startProxy(
+    'any',
+    (_, response) =>
+      response.writeHead(200, written[0] ? { 'Content-Type': written[0] } : {}).end(written[1]),
+    { routes: [{ path: '/mcp', capability: 'weather', mcp: { tools } }] },
+  );
+  let id = 0;
+  const through = (...answer: typeof written) => {
+    written = answer;
+    const body = `{"jsonrpc":"2.0","id":${++id},"method":"tools/list"}`;
+    return exchangeAs(retriever, proxy, { method: 'POST', path: '/mcp', body }).whole();
+  };
+  const list = (more: string) =>
+    `{"id":9007199254740993,"result":{"tools":[{"name":"forecast","bounds":[1.0,9223372036854775807,1e999]}${more}]}}`;
+  const [whole, loose] = [list(',{"name":"unlisted"}'), list(',{"name":"unlisted","maximum":Infinity}')];
+  expect(`${(await through('application/json', whole)).body}`).toBe(list(''));
+  expect(`${(await through('text/event-stream', `data: ${whole}\n\n`)).body}`).toBe(`data: ${list('')}\n\n`);
+  expect((await through('application/json', loose)).status).toBe(502);
+  const broken = await through('text/event-stream', `data: ${loose}\n\n`);
+  expect([broken.ending, broken.body.length]).toEqual(['broken', 0]);
+
+  const page = Buffer.from('Zugriff f\xfcr Sie gesperrt', 'latin1');
+  const passed = await through(undefined, page);
+  expect([passed.body, passed.headers['content-type']]).toEqual([page, undefined]);
 });

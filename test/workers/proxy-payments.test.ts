@@ -43,6 +43,7 @@ test.each([
   ['502', 502],
   ['503', 503],
   ['504', 504],
+  ['529', 529],
   ...['520', '521', '522', '523', '524', '525', '526', '530', '999'].map((status) => [status, 502]),
 ])('an upstream that gives %s is a %i, and the request is given back once', async (wanted, status) => {
   const { headers } = await paid('/once');
@@ -50,7 +51,7 @@ test.each([
   answers.push(await ask('/once', headers), await ask('/once', headers));
   expect(answers.map((one) => one.status)).toEqual([status, status, 200, 402]);
   expect(answers[0].body.toString()).toMatch(
-    wanted.startsWith('50') ? 'from the upstream' : 'is not answering',
+    wanted === String(status) ? 'from the upstream' : 'is not answering',
   );
 });
 

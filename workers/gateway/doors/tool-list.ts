@@ -22,10 +22,26 @@ function filterMessage(message: unknown, allowed: readonly string[]): unknown {
   };
 }
 
-function filterText(text: string, allowed: readonly string[]): string {
+/** workerd has these two, which our version of the language's types lacks. */
+const exactJson = JSON as unknown as {
+  parse(text: string, revive: (key: string, value: unknown, of: { source: string }) => unknown): unknown;
+  rawJSON(source: string): unknown;
+};
+
+/** Each number stays as it was written. A double would round a 64-bit id, or a bound in a tool's schema. */
+const parseExactly = (text: string): unknown =>
+  exactJson.parse(text, (_, value, { source }) =>
+    typeof value === 'number' ? exactJson.rawJSON(source) : value,
+  );
+
+/** Gives undefined where the text holds no list. */
+function filterText(text: string, allowed: readonly string[]): string | undefined {
   const message = tryJson(text);
-  const filtered = filterMessage(message, allowed);
-  return filtered === message ? text : JSON.stringify(filtered);
+  // A client with a looser parser, as Python's is with "Infinity", would read the whole list.
+  if (message === undefined && /"tools"\s*:\s*\[/.test(text))
+    throw new Problem(502, "The server's list of tools is not valid JSON.");
+  if (filterMessage(message, allowed) === message) return undefined;
+  return JSON.stringify(filterMessage(parseExactly(text), allowed));
 }
 
 function filterEvents(allowed: readonly string[]): TransformStream<Uint8Array, Uint8Array> {
@@ -40,9 +56,7 @@ function filterEvents(allowed: readonly string[]): TransformStream<Uint8Array, U
       send([
         ...(event === undefined ? [] : [`event: ${event}`]),
         ...(id === undefined ? [] : [`id: ${id}`]),
-        ...filterText(data, allowed)
-          .split('\n')
-          .map((line) => `data: ${line}`),
+        ...(filterText(data, allowed) ?? data).split('\n').map((line) => `data: ${line}`),
       ]),
   });
   return new TransformStream({
@@ -68,5 +82,6 @@ export async function withListedTools(response: Response, allowed: readonly stri
     throw new Problem(502, "The server's answer broke off; try again.");
   });
   if (!bytes) throw new Problem(502, `The server's list of tools is longer than ${MAX_MESSAGE_SIZE} bytes.`);
-  return new Response(filterText(new TextDecoder().decode(bytes), allowed), init);
+  const filtered = filterText(new TextDecoder().decode(bytes), allowed);
+  return new Response(filtered === undefined ? bytes : utf8(filtered), init);
 }

@@ -22,12 +22,15 @@ export interface Allowed extends Outcome {
   readonly session: McpSession;
 }
 
+/** Not one of Cloudflare's, though it lies among them: model APIs say it when they are too busy. */
+const OVERLOADED = 529;
 /** By these the upstream says that it did not serve the request. */
-const NOT_SERVED = new Set([502, 503, 504]);
+const NOT_SERVED = new Set([502, 503, 504, OVERLOADED]);
 const WITHOUT_BODY = new Set([204, 205, 304]);
 
 /** Cloudflare makes up these answers where `fetch` elsewhere would throw. None above 599 can be passed on. */
-const isUnreachable = (status: number): boolean => (status >= 520 && status <= 530) || status > 599;
+const isUnreachable = (status: number): boolean =>
+  (status >= 520 && status <= 530 && status !== OVERLOADED) || status > 599;
 
 const PERIOD_OVER = deny('caveat_unsatisfied', 'The period that was paid for is over; pay for another.');
 
