@@ -7,7 +7,7 @@ LOOPBACK.addSubnet('127.0.0.0', 8);
 LOOPBACK.addSubnet('0.0.0.0', 8);
 LOOPBACK.addSubnet('::', 127, 'ipv6');
 
-const PRIVATE_NAME = /^[^.]*$|\.(local|localdomain|internal|intranet|lan|home|corp|svc|home\.arpa)$/;
+const PRIVATE_NAME = /^[^.]*$|\.(local|localdomain|internal|intranet|lan|home|corp|svc|onion|home\.arpa)$/;
 
 export const hostOf = (url: string): string => new URL(url).hostname.replace(/\.$/, '');
 

@@ -74,7 +74,7 @@ describe('addresses', () => {
   });
 
   test.each(
-    '10.0.0.5 192.168.1.2 203.0.113.7 [fd00::1] backend nas.local host.docker.internal api.default.svc'.split(
+    '10.0.0.5 192.168.1.2 203.0.113.7 [fd00::1] backend nas.local host.docker.internal api.default.svc node.onion'.split(
       ' ',
     ),
   )('%s can only be the origin of a service that asks the gateway', (host) => {
