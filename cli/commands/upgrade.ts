@@ -7,7 +7,7 @@ import { checkConfigs } from '../deployment/checks.ts';
 import { type Manifest, readManifest, uploadsLocalSecrets } from '../deployment/manifest.ts';
 import { writeProductionSecrets } from '../deployment/production-secrets.ts';
 import { upgradedGatewayConfig, upgradedLightningConfig } from '../deployment/upgrade-config.ts';
-import { keepDeployedSecrets, strayLndSecrets } from '../deployment/upgrade-secrets.ts';
+import { holdsLocalSecrets, keepDeployedSecrets, strayLndSecrets } from '../deployment/upgrade-secrets.ts';
 import { requireBuilt, VENDOR, vendorInto } from '../deployment/vendor.ts';
 import { configPath, LOCAL_SECRETS, SECRETS_FOLDER, WORKERS } from '../deployment/workers.ts';
 import { isWorkersDev, readConfig, readConfigText, routesLine } from '../deployment/wrangler-config.ts';
@@ -26,6 +26,10 @@ interface Options {
 const WHICH_SECRETS =
   `Say what production runs on. Add "--secrets keep" if you have run "npm run deploy:secrets": the values of ${LOCAL_SECRETS} ` +
   `then move to ${WORKERS.gateway.secretsFile}, and local runs get new ones. If not, add "--secrets new".`;
+
+const OTHER_SECRETS =
+  `${WORKERS.gateway.secretsFile} has other values than ${LOCAL_SECRETS}, so nothing was changed. If production runs on those of ` +
+  `${LOCAL_SECRETS}, move that file away and run this again. If it runs on that file's, leave out "--secrets keep".`;
 
 /** A script that its owner has changed stays, unless it uploads the local secrets. */
 function upgradedManifest(manifest: Manifest, hasLightning: boolean): Manifest {
@@ -92,6 +96,9 @@ function upgrade(typed: string, { secrets, domain = [] }: Options, command: Comm
   const wasUploading = Object.values(manifest.scripts ?? {}).some(uploadsLocalSecrets);
   const hasProduction = fs.existsSync(join(dir, WORKERS.gateway.secretsFile));
   if (wasUploading && !hasProduction && !secrets) throw new BadInput(WHICH_SECRETS);
+  // To go on would let the next upload void the tokens, and all that was paid for.
+  if (wasUploading && hasProduction && secrets === 'keep' && !holdsLocalSecrets(dir))
+    throw new BadInput(OTHER_SECRETS);
   requireBuilt();
 
   const files = upgradedFiles(dir, manifest, policy, [...new Set([...domain, ...servedHosts(policy)])]);
@@ -117,7 +124,7 @@ function upgrade(typed: string, { secrets, domain = [] }: Options, command: Comm
       : 'Nothing was changed.',
     wasUploading &&
       'After the next deployment, the gateway answers only where wrangler.toml says. Check that it lists each domain in use.',
-    secrets === 'keep' &&
+    written.includes(LOCAL_SECRETS) &&
       'A new root key comes first. Deploy it with "npm run deploy:secrets", and remove the old one once what it sold has expired.',
     secrets === 'new' &&
       `"npm run deploy:secrets" replaces the deployed secrets with the new ones. "npm run deploy" keeps them.`,

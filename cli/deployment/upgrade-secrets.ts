@@ -20,6 +20,15 @@ const GATEWAY_ENTRY = new RegExp(
   'gm',
 );
 
+/** Whether production's file has every value of the local one. */
+export function holdsLocalSecrets(dir: string): boolean {
+  const local = readSecretsFile(join(dir, LOCAL_SECRETS));
+  const production = readProductionSecrets(join(dir, gateway.secretsFile));
+  return gateway.secrets.every((name) =>
+    partsOf(name, local[name]).every((part) => partsOf(name, production[name]).includes(part)),
+  );
+}
+
 /**
  * For a gateway that was deployed with the local file. Its values move to production's file, so that services and
  * paid credentials go on working, and local runs get new ones. It gives the files that it wrote.
@@ -33,11 +42,7 @@ export function keepDeployedSecrets(dir: string, policy: Policy): string[] {
   const written = writeProductionSecrets(dir, policy, { ...local, MACAROON_ROOT_KEYS: keys.join(',') });
 
   // A local value is replaced only once production's file holds it, so none is lost.
-  const production = readProductionSecrets(join(dir, gateway.secretsFile));
-  const isKept = gateway.secrets.every((name) =>
-    partsOf(name, local[name]).every((part) => partsOf(name, production[name]).includes(part)),
-  );
-  if (!isKept) return written;
+  if (!holdsLocalSecrets(dir)) return written;
   writePrivate(
     path,
     secretLines(withFreshSecrets({}, policy)) + readSecretsText(path).replace(GATEWAY_ENTRY, ''),

@@ -178,6 +178,17 @@ describe('a project from the first release', () => {
     expect(files.map(project.read)).toEqual(upgraded);
   });
 
+  test('is not upgraded to keep its secrets, where a file with others would take their place', async () => {
+    const project = releasedProject();
+    const before = ['.dev.vars', 'package.json'].map(project.read);
+    await project.cli('secrets');
+    expect(await project.cli('upgrade --secrets keep')).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('has other values than .dev.vars'),
+    });
+    expect(['.dev.vars', 'package.json'].map(project.read)).toEqual(before);
+  });
+
   test("is upgraded with new secrets, and keeps its owner's edits", async () => {
     const project = releasedProject();
     const local = project.read('.dev.vars');
