@@ -50,7 +50,7 @@ export function conclude(
 ): void {
   const { answers, unpublished, undelivered, disputes } = publication;
   run.out.result({ ...data, answers, unpublished, undelivered }, [...lines, ...answerLines(answers)]);
-  const failures = [...problems];
+  const failures = [...run.problems, ...problems];
   const shortfall = shortfallOf(publication);
   for (const dispute of disputes) if (!failures.includes(dispute)) run.out.warn(dispute);
   if (shortfall?.fails) failures.push(shortfall.text);

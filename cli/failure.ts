@@ -10,6 +10,9 @@ export class BadInput extends Failure {
   override readonly exitCode: number = 2;
 }
 
+/** A file that is whole, but from a later release. */
+export class NewerFormat extends BadInput {}
+
 export function given<T>(what: string, result: Result<T>): T {
   if (!result.ok) throw new BadInput(`${what}: ${result.error}`);
   return result.value;

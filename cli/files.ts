@@ -5,7 +5,7 @@ import { basename, dirname, join } from 'node:path';
 import type * as z from 'zod';
 import { decodeFile, isObject, parseJsonFile, tryJson } from '../shared/values/json.ts';
 import { check } from '../shared/values/schema.ts';
-import { BadInput, errorCode, Failure, given } from './failure.ts';
+import { BadInput, errorCode, Failure, given, NewerFormat } from './failure.ts';
 import { requireLocks } from './home/lock.ts';
 
 const MAX_FILE_BYTES = 64 * 1024 * 1024;
@@ -102,6 +102,14 @@ export function writePrivate(typed: string, text: string | Uint8Array, sharing: 
   }
 }
 
+/** A damaged file may still hold a key or an event that someone needs. It gives the new path. */
+export function setAside(path: string): string {
+  requireLocks();
+  const aside = `${path}.${Date.now()}.damaged`;
+  fs.renameSync(path, aside);
+  return aside;
+}
+
 /** The CLI's own files may be as long as a string can be, so the slow parser only serves to name a mistake. */
 function readOwnJson(path: string): unknown {
   const bytes = readBytes(path, constants.MAX_STRING_LENGTH);
@@ -123,10 +131,9 @@ export class Format<T extends object> {
     const json = readOwnJson(path);
     const version = isObject(json) ? json.version : undefined;
     if (version === this.#version) return given(path, check(this.#schema, json));
-    const isNewer = typeof version === 'number' && version > this.#version;
-    throw new BadInput(
-      `${path}: ${isNewer ? `it has format ${version}; upgrade nostr-agent` : 'nostr-agent did not write this file'}`,
-    );
+    if (typeof version === 'number' && version > this.#version)
+      throw new NewerFormat(`${path}: it has format ${version}; upgrade nostr-agent`);
+    throw new BadInput(`${path}: nostr-agent did not write this file`);
   }
 
   write(path: string, value: T, sharing: Sharing = 'locked'): void {

@@ -25,6 +25,8 @@ export class Invocation {
   readonly options: CommonOptions;
   readonly home: Home;
   readonly out: Output;
+  /** Reasons to fail once the command has done what it can. */
+  readonly problems: string[] = [];
   #actor: Account | undefined;
   #readLogs: (LogData & { name: string })[] | undefined;
 
@@ -37,6 +39,23 @@ export class Invocation {
   /** The acting identity, to read only. */
   get actor(): Account {
     return (this.#actor ??= this.home.open(this.home.choose(this.options.as)));
+  }
+
+  /** Call it before an ending reads the log, so that a damaged one does not stop it. */
+  async mendLog(name: string = this.actor.name): Promise<void> {
+    if (!(this.#actor?.name === name ? this.#actor : this.home.open(name)).logDamage()) return;
+    await this.home.change(name, async (account) => {
+      const damage = account.logDamage();
+      if (!damage) return;
+      const { aside, hasTargets } = account.salvageLog();
+      this.out.warn(
+        `${damage}. The log is now ${aside}, and a new one has its identities and endings. What it granted can be revoked, but is not re-issued.`,
+      );
+      if (!hasTargets)
+        this.problems.push(
+          `The log was damaged. Its relays and gateways were lost, so run ${account.command('publish')} with --relay or --gateway for each.`,
+        );
+    });
   }
 
   /** The relays and gateways of an identity, with those that this command names. */

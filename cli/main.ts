@@ -27,6 +27,10 @@ import { examples } from './options.ts';
 
 const { version } = z.object({ version: z.string() }).parse(readJsonFile(join(PACKAGE_ROOT, 'package.json')));
 
+// Compose files and CI set a variable to nothing where they have no value for it.
+for (const [name, value] of Object.entries(process.env))
+  if (name.startsWith('NOSTR_AGENT_') && value === '') delete process.env[name];
+
 const program = new Command('nostr-agent')
   .description('Identity, delegation, trust and payments for AI agents, from signed Nostr events.')
   .version(version)

@@ -53,7 +53,9 @@ function inSendingOrder(log: Log, current: readonly Fact[], endings: ReadonlySet
 
 function chainAdder(log: Log, sendable: readonly Fact[]): (events: readonly NostrEvent[]) => NostrEvent[] {
   const identities = sendable.flatMap(({ type, event }) => (type === 'identity' ? event : []));
-  const above = [...log.data.held.slice(-48), ...identities.slice(-16)];
+  const own = new Set(log.keys);
+  const others = log.data.held.filter(({ pubkey }) => !own.has(pubkey));
+  const above = [...others.slice(-48), ...identities.slice(-16)];
   return (events) => {
     const revoked = events.flatMap((event) =>
       event.kind === KIND.delegation ? log.versions(addressOf(event).d).slice(0, 1) : [],

@@ -1,4 +1,9 @@
-import { buildAttestation, buildDelegation, buildIdentity } from '../shared/events/builders.ts';
+import {
+  buildAttestation,
+  buildDelegation,
+  buildIdentity,
+  buildRevocation,
+} from '../shared/events/builders.ts';
 import type { Identity } from '../shared/events/identity.ts';
 import { parseAddress } from '../shared/nostr/address.ts';
 import { KIND, nextCreatedAt, type NostrEvent, tagValue } from '../shared/nostr/event.ts';
@@ -13,6 +18,8 @@ export interface Rotation {
   readonly newKey: Uint8Array;
   readonly nextKey: Uint8Array;
   readonly compromised: boolean;
+  /** The `d` of each delegation that was ended behind the log's back. */
+  readonly ended: ReadonlySet<string>;
   readonly now: number;
 }
 
@@ -27,6 +34,7 @@ export function signRotation({
   newKey,
   nextKey,
   compromised,
+  ended,
   now,
 }: Rotation): [NostrEvent, ...NostrEvent[]] {
   const [from, to] = [identity.event.pubkey, publicKeyOf(newKey)];
@@ -50,10 +58,10 @@ export function signRotation({
     .filter(({ delegatee }) => delegatee !== to)
     .map((old, at) => {
       const parent = old.parent.kind === KIND.identity ? { ...old.parent, pubkey: to } : old.parent;
-      return buildDelegation(
-        { ...old, parent, d: old.address.d, createdAt: now - Math.floor(at / PER_SECOND) },
-        newKey,
-      );
+      const version = { d: old.address.d, createdAt: now - Math.floor(at / PER_SECOND) };
+      return ended.has(version.d)
+        ? buildRevocation(version, newKey)
+        : buildDelegation({ ...old, parent, ...version }, newKey);
     });
 
   // Their order of dates is kept, and retractions too: the newest word on a lineage wins, whichever key it names.

@@ -26,6 +26,7 @@ async function attest(
   command: Command,
 ): Promise<void> {
   const run = new Invocation(command);
+  if (confidence === 0) await run.mendLog();
   const attestee = run.home.keyOf(typed);
   const view = (await run.survey((asked) => findLineages(asked, [attestee]), true)).view(unixNow());
   const lineage = view.lineages.lineage(attestee);

@@ -29,7 +29,7 @@ import {
   repeated,
 } from '../options.ts';
 import { policyFor, policyLines } from '../policy-lines.ts';
-import { askTargets, outdatable } from '../published-keys.ts';
+import { askTargets, commitmentsIn, outdatable } from '../published-keys.ts';
 import { publish, type Purpose } from '../publishing.ts';
 import { readSuccessor } from '../successor.ts';
 
@@ -251,17 +251,27 @@ async function decommission({ yes }: { yes?: boolean }, command: Command): Promi
       'This ends the key and all its delegations, and cannot be undone. Add --yes to go ahead.',
     );
   const run = new Invocation(command);
-  const key = run.actor.identity.event.pubkey;
-  const targets = { ...run.targetsOf(run.actor), gateways: [] };
-  const { survey } = await askTargets(targets, key, (asked) => findIdentitiesOf(asked, [key]));
+  await run.mendLog();
+  const { actor } = run;
+  const key = actor.pubkey ?? actor.identity.event.pubkey;
+  const targets = { ...run.targetsOf(actor), gateways: [] };
+  const findings = await askTargets(targets, key, (asked) => findIdentitiesOf(asked, [key]));
   const published = outdatable(
-    survey.facts.all().map(({ event }) => event),
+    findings.survey.facts.all().map(({ event }) => event),
     unixNow(),
   );
   // Relays drop an expired event, and this one must last.
-  const { account } = await run.signEnding((signing, secretKey) =>
-    amend(signing, secretKey, { status: 'decommissioned', expiration: undefined }, published),
-  );
+  const ending = { status: 'decommissioned', expiration: undefined } as const;
+  const { account } = await run.signEnding((signing, secretKey) => {
+    if (signing.log.identityOf(publicKeyOf(secretKey))) return amend(signing, secretKey, ending, published);
+    // The log has lost the identity. The published commitment stays, so that the successor can still be found.
+    const { name } = signing;
+    const bare = { d: name, name, description: `The agent ${name}`, capabilities: [] };
+    const profile = commitmentsIn(findings, publicKeyOf(secretKey))[0]?.identity ?? bare;
+    const createdAt = nextCreatedAt(unixNow(), published);
+    signing.log.append([buildIdentity({ ...profile, ...ending, createdAt }, secretKey)]);
+    return {};
+  });
   await report(run, account, 'ending');
 }
 

@@ -2,10 +2,12 @@ import { type Command, Option } from 'commander';
 import { buildRevocation } from '../../shared/events/builders.ts';
 import { REVOCATION_REASONS, type RevocationReason } from '../../shared/events/delegation.ts';
 import { INDEX, only } from '../../shared/events/facts.ts';
+import { addressOf } from '../../shared/nostr/address.ts';
 import { KIND, nextCreatedAt, type NostrEvent } from '../../shared/nostr/event.ts';
 import { parsePublicKey, publicKeyOf, toNpub } from '../../shared/nostr/keys.ts';
 import { findLineages, findVersions } from '../../shared/relays/lookups.ts';
 import type { Survey } from '../../shared/relays/survey.ts';
+import { HEX_32 } from '../../shared/values/encoding.ts';
 import { isoTime, unixNow } from '../../shared/values/time.ts';
 import { conclude } from '../conclusion.ts';
 import { BadInput, Failure } from '../failure.ts';
@@ -15,25 +17,35 @@ import { Invocation } from '../invocation.ts';
 import { examples, gatewayOption, relayOption } from '../options.ts';
 import { askTargets, type Findings, outdatable } from '../published-keys.ts';
 import { publish } from '../publishing.ts';
+import { findGrants, grantsFound } from '../unlogged.ts';
 
 interface Options {
   readonly reason: RevocationReason;
   readonly unlogged?: boolean;
 }
 
-/** One delegation, or all that were given to a key's lineage. */
-type Subject = { readonly d: string } | { readonly key: string };
+/** One delegation, or all that were given to a key's lineage. With `--unlogged`, 64 hex digits could be either. */
+interface Subject {
+  readonly d?: string;
+  readonly key?: string;
+}
 
-function subjectOf({ home }: Invocation, account: Account, typed: string): Subject {
+function subjectOf({ home }: Invocation, account: Account, typed: string, unlogged = false): Subject {
   const { log } = account;
+  if (!typed) throw new BadInput(`Name a delegation's d, or a key. ${account.command('list')} shows them.`);
   const spellings = [typed, typed.toLowerCase()];
   const logged = spellings.find((d) => log.versions(d).length > 0);
   if (logged !== undefined) return { d: logged };
   const key = parsePublicKey(typed);
-  if (key.ok || home.names().includes(typed)) return { key: home.keyOf(typed) };
+  if (key.ok || home.names().includes(typed))
+    return { key: home.keyOf(typed), d: unlogged && HEX_32.test(typed) ? typed : undefined };
   if (/^(nostr:)?n(pub|profile)1/i.test(typed)) throw new BadInput(`A key was not understood: ${key.error}.`);
-  const spent = spellings.find((d) => log.history.hasDelegation(d));
-  if (spent !== undefined) return { d: spent };
+  if (unlogged) return { d: typed };
+  const own = log.keys;
+  const isHeld = (d: string): boolean =>
+    log.data.held.some((event) => own.includes(event.pubkey) && addressOf(event).d === d);
+  const older = spellings.find((d) => isHeld(d) || log.history.hasDelegation(d));
+  if (older !== undefined) return { d: older };
   throw new Failure(
     `The log has no delegation with this d. ${account.command('list')} shows them; add --unlogged for one that was signed elsewhere.`,
   );
@@ -51,23 +63,33 @@ const lineageOf = (log: Log, survey: Survey, key: string, agents: Findings['agen
     ...agents.flatMap(({ lineage }) => (lineage.includes(key) ? lineage : [])),
   ]);
 
-/** The subject's lineage, and what relays hold at the addresses that are about to be revoked. */
-function lookUp(run: Invocation, account: Account, subject: Subject): Promise<Findings> {
-  const { log } = account;
+/** The key in use first. The survey knows the earlier ones where the log has lost them. */
+function ownKeys({ log, pubkey }: Account, survey: Survey): string[] {
+  const known = pubkey ? [pubkey, ...survey.view(0).lineages.lineage(pubkey)] : [];
+  return [...new Set([...known, ...log.keys.toReversed()])];
+}
+
+/** The subject's lineage with all that we gave it, and what relays hold at the addresses that are about to be revoked. */
+function lookUp(run: Invocation, account: Account, { d, key }: Subject): Promise<Findings> {
+  const { log, pubkey } = account;
   const targets = run.targetsOf(account);
-  const own = [...new Set(log.all('identity').map(({ event }) => event.pubkey))].slice(-2);
-  const versionsAt = (survey: Survey, ds: string[]): Promise<void> =>
-    findVersions(
-      survey,
-      own.flatMap((author) => ds.map((d) => `${author}:${d}`)),
-    );
-  if ('d' in subject)
-    return askTargets({ ...targets, gateways: [] }, '', (survey) => versionsAt(survey, [subject.d]));
   const read = async (survey: Survey): Promise<void> => {
-    await findLineages(survey, log.lineageOf([subject.key]));
-    await versionsAt(survey, liveTo(log, lineageOf(log, survey, subject.key)));
+    const ds = d === undefined ? [] : [d];
+    await findLineages(survey, [...(key ? log.lineageOf([key]) : []), ...(pubkey ? [pubkey] : [])]);
+    if (key) {
+      const lineage = lineageOf(log, survey, key);
+      await findGrants(survey, ownKeys(account, survey), lineage);
+      ds.push(...liveTo(log, lineage));
+    }
+    const authors = ownKeys(account, survey).slice(0, 2);
+    await findVersions(
+      survey,
+      authors.flatMap((author) => ds.map((one) => `${author}:${one}`)),
+    );
   };
-  return askTargets(targets, subject.key, read, run.known());
+  return key
+    ? askTargets(targets, key, read, run.known())
+    : askTargets({ ...targets, gateways: [] }, '', read);
 }
 
 /** The `d` of each delegation to end, and the reasons to doubt that they are all. */
@@ -75,11 +97,13 @@ function grantsTo(
   account: Account,
   key: string,
   { survey, agents, silent }: Findings,
+  mayBeNone: boolean,
 ): { ds: string[]; doubts: string[] } {
   const { log } = account;
   const lineage = lineageOf(log, survey, key, agents);
   log.noteLineage(lineage);
-  const ds = liveTo(log, lineage);
+  const logged = liveTo(log, lineage);
+  const ds = [...new Set([...logged, ...grantsFound(survey, log, ownKeys(account, survey), lineage)])];
   const { lineages } = survey.view(0);
   // Anyone can claim a predecessor, so the claim alone must not end that key's delegations.
   const doubts = lineage
@@ -90,18 +114,18 @@ function grantsTo(
       (npub) =>
         `This key claims to succeed ${npub}, which holds a delegation of yours, but no known commitment bears that out. If it is the same agent, run ${account.command('revoke', npub)}.`,
     );
-  if (silent.length > 0 && log.liveDelegations(unixNow()).length > ds.length) {
+  if (silent.length > 0 && log.liveDelegations(unixNow()).length > logged.length) {
     doubts.push(
       `${silent.join(', ')} did not say whether this key has rotated, so another key of its lineage may still hold a delegation. Run ${account.command('revoke', toNpub(key))} again later.`,
     );
   }
-  const isRevoked = log
-    .all('delegation')
-    .some(({ delegatee, address }) => lineage.includes(delegatee) && log.isRevoked(address.d));
-  if (ds.length === 0 && !isRevoked)
+  const isRevoked = [...log.all('delegation'), ...only('delegation', survey.facts.all())].some(
+    ({ delegatee, address }) => lineage.includes(delegatee) && log.isRevoked(address.d),
+  );
+  if (ds.length === 0 && !isRevoked && !mayBeNone)
     throw new Failure(
       [
-        `The log has no live delegation to this key. ${account.command('list')} shows each d.`,
+        `The log has no live delegation to this key, and no relay shows one. ${account.command('list')} shows each d.`,
         ...doubts,
       ].join(' '),
     );
@@ -110,14 +134,27 @@ function grantsTo(
 
 async function revoke(typed: string, { reason, unlogged }: Options, command: Command): Promise<void> {
   const run = new Invocation(command);
+  await run.mendLog();
   const { actor } = run;
-  const subject = unlogged ? { d: typed } : subjectOf(run, actor, typed.trim());
+  const subject = subjectOf(run, actor, typed.trim(), unlogged);
   const findings = await lookUp(run, actor, subject);
+  const named = subject.d === undefined ? [] : [subject.d];
+  const isFound = only('delegation', findings.survey.facts.all()).length > 0;
+  for (const d of named.filter((one) => unlogged && !isFound && actor.log.versions(one).length === 0))
+    run.out.warn(`No relay shows a live delegation ${d} of yours, so check its spelling.`);
 
   const { account, revoked, events, problems } = await run.signEnding((signing, secretKey) => {
-    const { ds, doubts } =
-      'd' in subject ? { ds: [subject.d], doubts: [] } : grantsTo(signing, subject.key, findings);
+    const { ds: given, doubts } = subject.key
+      ? grantsTo(signing, subject.key, findings, named.length > 0)
+      : { ds: [], doubts: [] as string[] };
+    const ds = [...named, ...given];
     const [pubkey, now] = [publicKeyOf(secretKey), unixNow()];
+    const latest = findings.survey.view(0).lineages.latest(pubkey);
+    if (latest !== pubkey) {
+      doubts.push(
+        `This key has been succeeded by ${toNpub(latest)}, and cannot end what that one has issued or re-issued. Revoke it there too.`,
+      );
+    }
     const sign = (d: string): NostrEvent => {
       const versions = findings.survey.facts.at(INDEX.versionsAt({ kind: KIND.delegation, pubkey, d }));
       const published = only('delegation', versions).map(({ event }) => event);

@@ -1,8 +1,9 @@
-import { existsSync, renameSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { buildIdentity } from '../../shared/events/builders.ts';
 import type { Identity } from '../../shared/events/identity.ts';
+import { restoreEvent } from '../../shared/events/read.ts';
 import { KIND, nextCreatedAt } from '../../shared/nostr/event.ts';
 import { commitmentTo, generateSecretKey, toNpub } from '../../shared/nostr/keys.ts';
 import { GRACE_SECONDS } from '../../shared/values/limits.ts';
@@ -10,10 +11,18 @@ import { messageOf } from '../../shared/values/result.ts';
 import { unixNow } from '../../shared/values/time.ts';
 import { conclude } from '../conclusion.ts';
 import { BadInput, Failure } from '../failure.ts';
+import { setAside } from '../files.ts';
 import { type Account, type Journal, JOURNAL_FILE } from '../home/account.ts';
-import { KEY_FILE, seal, SUCCESSOR_FILE, unseal } from '../home/key-file.ts';
+import { lastBy } from '../home/grouping.ts';
+import { KEY_FILE, seal, type Successor, SUCCESSOR_FILE, unseal } from '../home/key-file.ts';
 import type { Log } from '../home/log.ts';
-import { askPassphraseEarly, passphrase, successorPassphrase } from '../home/passphrase.ts';
+import {
+  askPassphraseEarly,
+  loadPassphrase,
+  passphrase,
+  SUCCESSOR_PASSPHRASE,
+  successorPassphrase,
+} from '../home/passphrase.ts';
 import { Invocation } from '../invocation.ts';
 import { examples, gatewayOption, relayOption } from '../options.ts';
 import { policyFor, policyLines } from '../policy-lines.ts';
@@ -22,6 +31,7 @@ import { publish } from '../publishing.ts';
 import { describeRival } from '../retirement.ts';
 import { signRotation } from '../rotation.ts';
 import { isExportedKey, readSuccessor, requireVacant, type SuccessorKey } from '../successor.ts';
+import { endedElsewhere } from '../unlogged.ts';
 import { amend } from './identity.ts';
 
 interface Options {
@@ -82,23 +92,34 @@ function recommit(
   return { ...corrected, event };
 }
 
+/** Where the log lacks the identity of the key in use, the successor's file has it. */
+function catchUp({ out }: Invocation, { log, keyInFile }: Account, file: Successor): void {
+  const { pubkey } = file.identity;
+  if (log.identitiesOf(pubkey).some(({ nextKeyHash }) => nextKeyHash)) return;
+  if (log.keys.length > 0 && pubkey !== keyInFile) return;
+  out.warn('The signing log is missing or out of date. What it lacks cannot be re-issued.');
+  log.addTargets(file);
+  log.append([file.identity]);
+}
+
 /** Signs everything, and changes no key until it is all in one file. From then on the rotation can only go forward. */
 async function begin(run: Invocation, account: Account, options: Options): Promise<Journal> {
   const { log, keyPath } = account;
   const { compromised = false, lost, successor: typed = run.home.successorPath(account.name) } = options;
   const successor = await (options.exported ?? readSuccessor(typed));
   const successorPath = successor.file ? successor.source : run.home.successorPath(account.name);
-  if (log.all('identity').length === 0 && successor.file) {
-    run.out.warn('The signing log is missing, so no delegation or attestation can be re-issued.');
-    log.addTargets(successor.file);
-    log.append([successor.file.identity]);
-  }
+  if (successor.file) catchUp(run, account, successor.file);
   const logged = log.all('identity').findLast(({ status }) => status !== 'rotated');
   if (!logged)
     throw new Failure(
       `The signing log of ${account.name} is missing. Restore it, or use the successor file that nostr-agent wrote.`,
     );
-  const published = await vetSuccessor(account, logged, successor, compromised);
+  const [published, revoked] = await Promise.all([
+    vetSuccessor(account, logged, successor, compromised),
+    compromised ? [] : endedElsewhere(log, log.liveDelegations(unixNow())),
+  ]);
+  if (revoked.length > 0)
+    run.out.warn(`These were ended elsewhere, so they are not re-issued: ${revoked.join(', ')}.`);
   requireVacant(successorPath, successor.pubkey);
 
   const sealed = lost ? undefined : KEY_FILE.read(keyPath);
@@ -109,7 +130,8 @@ async function begin(run: Invocation, account: Account, options: Options): Promi
   const newKey = await successor.open();
   const nextKey = generateSecretKey();
   const identity = published ? recommit(log, logged, published, oldKey) : logged;
-  const events = signRotation({ log, identity, oldKey, newKey, nextKey, compromised, now: unixNow() });
+  const ended = new Set(revoked);
+  const events = signRotation({ log, identity, oldKey, newKey, nextKey, compromised, ended, now: unixNow() });
 
   const { relays, gateways } = log.data;
   const next = { ...seal(nextKey, await successorPassphrase()), identity: events[0], relays, gateways };
@@ -146,9 +168,7 @@ function earlierRotation(
   if (read.ok) return read.value;
   if (!compromised && !again)
     throw new BadInput(`${read.error}. Restore it, or add --again to set it aside.`);
-  const aside = `${account.journalPath}.${Date.now()}.damaged`;
-  renameSync(account.journalPath, aside);
-  out.warn(`${read.error}. It is now ${aside}.`);
+  out.warn(`${read.error}. It is now ${setAside(account.journalPath)}.`);
   return undefined;
 }
 
@@ -201,15 +221,33 @@ async function advance(run: Invocation, account: Account, options: Options): Pro
   }
 }
 
+/** An emergency undoes a thief's revocations. One that the log has merely lost looks the same, so each is named. */
+async function warnOfRevived({ out }: Invocation, { log, command }: Account, key: string): Promise<void> {
+  const live = new Set(log.liveDelegations(unixNow()).map(({ address }) => address.d));
+  const earlier = log
+    .all('delegation')
+    .filter(({ address }) => live.has(address.d) && address.pubkey !== key);
+  const revived = await endedElsewhere(
+    log,
+    lastBy(earlier, ({ address }) => address.d),
+  );
+  for (const d of revived)
+    out.warn(
+      `The old key had ended ${d}, which is live again. If that was you, run ${command('revoke', d)}.`,
+    );
+}
+
 async function rotate(options: Options, command: Command): Promise<void> {
   const run = new Invocation(command);
   // With only the successor's file left, there is no identity here to choose from.
   const name = run.options.as ?? run.home.choose(undefined);
   await askPassphraseEarly(options.lost || !existsSync(run.home.open(name).keyPath));
+  loadPassphrase(SUCCESSOR_PASSPHRASE);
   const typed = options.successor;
   const exported = typed && isExportedKey(typed) ? readSuccessor(typed) : undefined;
   // A slow pipe or a prompt must not hold the lock. A failure counts only if the key turns out to be needed.
   await exported?.catch(() => {});
+  await run.mendLog(name);
   const { account, journal, resumed, successorPath, problems } = await run.change(name, (locked) =>
     advance(run, locked, { ...options, exported }),
   );
@@ -218,8 +256,10 @@ async function rotate(options: Options, command: Command): Promise<void> {
   const { identity } = account;
   const { pubkey } = identity.event;
   const { oldKey } = journal;
-  const count = (kind: number): number => journal.events.filter((event) => event.kind === kind).length;
-  const reissued = { delegations: count(KIND.delegation), attestations: count(KIND.attestation) };
+  if (options.compromised) await warnOfRevived(run, account, pubkey);
+  const types = journal.events.map((event) => restoreEvent(event).type);
+  const count = (type: string): number => types.filter((one) => one === type).length;
+  const reissued = { delegations: count('delegation'), attestations: count('attestation') };
   const oldKeyPath = account.oldKeyPath(oldKey);
   const data = {
     pubkey,

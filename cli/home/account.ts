@@ -5,11 +5,12 @@ import type { Identity } from '../../shared/events/identity.ts';
 import { eventSchema } from '../../shared/nostr/event.ts';
 import { fail, messageOf, ok, type Result } from '../../shared/values/result.ts';
 import { hex32 } from '../../shared/values/schema.ts';
-import { BadInput, Failure } from '../failure.ts';
-import { Format, readBytes, writePrivate } from '../files.ts';
+import { BadInput, Failure, NewerFormat } from '../failure.ts';
+import { Format, readBytes, setAside, writePrivate } from '../files.ts';
 import { KEY_FILE, sealedSchema, successorSchema, unseal } from './key-file.ts';
-import { Log } from './log.ts';
+import { Log, LOG_FILE } from './log.ts';
 import { passphrase } from './passphrase.ts';
+import { salvage } from './salvage.ts';
 
 const journalSchema = z.object({
   oldKey: hex32,
@@ -27,6 +28,14 @@ export interface Signer {
   readonly identity: Identity;
 }
 
+function orNothing<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch {
+    return undefined;
+  }
+}
+
 const RETIRED_NAME = /^retired-([0-9a-f]{64})\.json$/;
 
 /** One identity's folder: its key, its signing log, a rotation that is under way, and old keys that are not destroyed yet. */
@@ -37,24 +46,50 @@ export class Account {
   /** A command as this identity, for a message. */
   readonly command: (...words: string[]) => string;
   readonly #dir: string;
+  readonly #logPath: string;
   #log: Log | undefined;
 
   constructor(name: string, dir: string, command: (...words: string[]) => string) {
     this.name = name;
     this.command = command;
     this.#dir = dir;
+    this.#logPath = join(dir, 'log.json');
     this.keyPath = join(dir, 'key.json');
     this.journalPath = join(dir, 'rotation.json');
   }
 
   get log(): Log {
-    try {
-      return (this.#log ??= new Log(join(this.#dir, 'log.json')));
-    } catch (error) {
+    const damage = this.logDamage();
+    if (damage)
       throw new BadInput(
-        `${messageOf(error)}. Restore the log from a backup, or move it away: rotate and revoke --unlogged work without it.`,
+        `${damage}. Restore the log from a backup. A command that ends something, such as revoke or rotate, goes on without one.`,
       );
+    return this.#log!;
+  }
+
+  /** Why the log cannot be read, if so. */
+  logDamage(): string | undefined {
+    try {
+      this.#log ??= new Log(this.#logPath);
+      return undefined;
+    } catch (error) {
+      if (error instanceof NewerFormat) throw error;
+      return messageOf(error);
     }
+  }
+
+  /** Sets the log aside, and starts one from what is whole in it. */
+  salvageLog(): { aside: string; hasTargets: boolean } {
+    const text = orNothing(() => fs.readFileSync(this.#logPath, 'utf8')) ?? '';
+    const { log, hasTargets } = salvage(text, this.keyInFile);
+    const aside = setAside(this.#logPath);
+    LOG_FILE.write(this.#logPath, log);
+    return { aside, hasTargets };
+  }
+
+  /** The public key in the key file, if that can be read. */
+  get keyInFile(): string | undefined {
+    return orNothing(() => KEY_FILE.read(this.keyPath))?.pubkey;
   }
 
   get pubkey(): string | undefined {

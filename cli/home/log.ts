@@ -20,7 +20,7 @@ const logSchema = z.object({
   signed: z.array(eventSchema),
   /** The ids of those that no relay or gateway has accepted yet. */
   unpublished: z.array(z.string()),
-  /** Other keys' events that this lineage's delegations rest on. */
+  /** Other keys' events that this lineage's delegations rest on, and our own grants from a damaged log. */
   held: z.array(eventSchema),
   // Version 0.1.0 wrote none of the following.
   /** For each relay and gateway, the ids that it has yet to accept. */
@@ -31,7 +31,7 @@ const logSchema = z.object({
   lineages: z.array(z.array(hex32)).optional(),
 });
 
-type StoredLog = z.infer<typeof logSchema>;
+export type StoredLog = z.infer<typeof logSchema>;
 export type LogData = Required<StoredLog>;
 
 export interface Targets {
@@ -48,7 +48,7 @@ const SPENT_KEPT = 128;
 const idsOf = (facts: readonly Fact[]): string[] => facts.map(({ event }) => event.id);
 
 /** It takes authority or trust away. A successor's identity does, since it retires the key before it. */
-const isEnding = (fact: Fact): boolean =>
+export const isEnding = (fact: Fact): boolean =>
   fact.type === 'revocation' ||
   (fact.type === 'identity' && (fact.status !== 'active' || fact.prevKey !== undefined)) ||
   (fact.type === 'attestation' && fact.confidence === 0);
@@ -81,6 +81,11 @@ export class Log {
 
   get targets(): string[] {
     return [...this.data.relays, ...this.data.gateways];
+  }
+
+  /** The keys of this lineage, oldest first. */
+  get keys(): string[] {
+    return [...new Set(this.all('identity').map(({ event }) => event.pubkey))];
   }
 
   /** The ids that some target is owed, or that nothing has accepted. */
@@ -135,8 +140,8 @@ export class Log {
   /** Puts events on record, as owed to every target. This comes before anything is sent. */
   append(events: readonly NostrEvent[], held: readonly NostrEvent[] = []): void {
     const { signed, unpublished, owed } = this.data;
-    const known = new Set([...signed, ...this.data.held].map(({ id }) => id));
-    for (const event of events.filter(({ id }) => !known.has(id))) {
+    const logged = new Set(signed.map(({ id }) => id));
+    for (const event of events.filter(({ id }) => !logged.has(id))) {
       signed.push(event);
       this.#facts.push(restoreEvent(event));
       this.fresh.add(event.id);
@@ -145,6 +150,7 @@ export class Log {
     this.#byD = undefined;
     // An event by one of our own keys that is not in the log may be a thief's, and must never be passed on.
     const own = new Set(signed.map(({ pubkey }) => pubkey));
+    const known = new Set(this.data.held.map(({ id }) => id));
     this.data.held.push(...held.filter(({ id, pubkey }) => !known.has(id) && !own.has(pubkey)));
     this.save();
   }

@@ -3,6 +3,7 @@ import { createInterface } from 'node:readline/promises';
 import { Writable } from 'node:stream';
 import { isatty, ReadStream } from 'node:tty';
 import { decodeFile } from '../../shared/values/json.ts';
+import { fail, messageOf, ok, type Result } from '../../shared/values/result.ts';
 import { printable } from '../../shared/values/text.ts';
 import { BadInput, given } from '../failure.ts';
 import { readBytes } from '../files.ts';
@@ -41,7 +42,7 @@ export async function askHidden(question: string): Promise<string> {
 }
 
 /** A file is read once, because it may be a pipe. */
-const fromFiles = new Map<string, string>();
+const fromFiles = new Map<string, Result<string>>();
 
 function readPassphrase(path: string): string {
   const text = given(path, decodeFile(readBytes(path, 4096))).replace(/\r?\n$/, '');
@@ -53,12 +54,22 @@ function readPassphrase(path: string): string {
   return text;
 }
 
-/** From the variable, or from the file that `<variable>_FILE` names. */
-export function passphraseIn(variable: string): string | undefined {
+/** From the variable, or from the file that `<variable>_FILE` names. A failure is kept until the passphrase is needed. */
+export function loadPassphrase(variable: string): Result<string> {
   const { [variable]: direct, [`${variable}_FILE`]: path } = process.env;
-  if (direct || !path) return direct || undefined;
-  if (!fromFiles.has(path)) fromFiles.set(path, readPassphrase(path));
-  return fromFiles.get(path) || undefined;
+  if (direct || !path) return ok(direct ?? '');
+  try {
+    if (!fromFiles.has(path)) fromFiles.set(path, ok(readPassphrase(path)));
+  } catch (error) {
+    fromFiles.set(path, fail(messageOf(error)));
+  }
+  return fromFiles.get(path)!;
+}
+
+export function passphraseIn(variable: string): string | undefined {
+  const loaded = loadPassphrase(variable);
+  if (!loaded.ok) throw new BadInput(loaded.error);
+  return loaded.value || undefined;
 }
 
 let typed: string | undefined;

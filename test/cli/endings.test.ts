@@ -234,6 +234,12 @@ describe('nothing blocks an ending', () => {
     expect(readdirSync(cli.path('identities/acme'))).toContainEqual(expect.stringMatching(/\.damaged$/));
   });
 
+  test('not a variable that is set to nothing', async () => {
+    const { relay, cli } = await setUp();
+    await cli.json(`revoke ${d}`, { NOSTR_AGENT_AS: '', NOSTR_AGENT_RELAYS: '' });
+    expect(codeAt(relay, acme, bot)).toBe('no_delegation');
+  });
+
   test('not a lost log', async () => {
     const { relay, cli } = await setUp();
     rmSync(cli.path(LOG));
@@ -256,6 +262,7 @@ describe('nothing blocks an ending', () => {
   test.each([
     ['successor', 'rotate --successor pipe', {}, nsecEncode(acme.nextKey)],
     ['passphrase', 'rotate', { NOSTR_AGENT_PASSPHRASE: '', NOSTR_AGENT_PASSPHRASE_FILE: 'pipe' }, PASSPHRASE],
+    ["successor's passphrase", 'rotate', { NOSTR_AGENT_SUCCESSOR_PASSPHRASE_FILE: 'pipe' }, PASSPHRASE],
   ])('not a rotation that is waiting for its %s on a pipe', async (_, line, env, secret) => {
     const { relay, cli } = await setUp();
     execFileSync('mkfifo', [cli.path('pipe')]);

@@ -144,8 +144,10 @@ test('only the tools are taken from a list, and one that cannot be read does not
   const list = (more: string) =>
     `{"id":9007199254740993,"result":{"tools":[{"name":"forecast","bounds":[1.0,9223372036854775807,1e999]}${more}]}}`;
   const [whole, loose] = [list(',{"name":"unlisted"}'), list(',{"name":"unlisted","maximum":Infinity}')];
-  expect(`${(await through('application/json', whole)).body}`).toBe(list(''));
-  expect(`${(await through('text/event-stream', `data: ${whole}\n\n`)).body}`).toBe(`data: ${list('')}\n\n`);
+  expect((await through('application/json', whole)).body.toString()).toBe(list(''));
+  expect((await through('text/event-stream', `data: ${whole}\n\n`)).body.toString()).toBe(
+    `data: ${list('')}\n\n`,
+  );
   expect((await through('application/json', loose)).status).toBe(502);
   const broken = await through('text/event-stream', `data: ${loose}\n\n`);
   expect([broken.ending, broken.body.length]).toEqual(['broken', 0]);
