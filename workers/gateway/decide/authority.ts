@@ -41,6 +41,13 @@ function firstOrAll<T>(work: readonly Promise<T>[], decides: (result: T) => bool
 const allows = ({ standing, reusable }: Answer, need: Need | undefined): boolean =>
   reusable && need !== undefined && standing.candidates.some((candidate) => grants(candidate, need));
 
+/** A Mirror to ask, and what to show it. With `ifFollows`, it is shown nothing unless it follows that key. */
+interface Target {
+  readonly mirror: string;
+  readonly shown: Presented;
+  readonly ifFollows?: string | undefined;
+}
+
 /** What the Mirrors say of one request's agent. */
 export class AuthorityLookup {
   readonly #call: Call;
@@ -48,7 +55,7 @@ export class AuthorityLookup {
   readonly #agent: string;
   readonly #presented: Presented;
   readonly #hint: string | undefined;
-  /** This request's latest answer from each Mirror. */
+  /** This request's latest answer to each question, by its name in the cache. */
   readonly #answers = new Map<string, Answer>();
 
   constructor(call: Call, service: Service, agent: string, presented: Presented, hint: string | undefined) {
@@ -69,9 +76,10 @@ export class AuthorityLookup {
     const name = `${mirror} ${agent} ${presented.digest} ${need ? 'chains' : 'key'}`;
     const serves = (answer: Answer | undefined): Answer | undefined =>
       answer && (answer.complete || allows(answer, need)) ? answer : undefined;
-    const own = agent === this.#agent ? this.#answers.get(mirror) : undefined;
     return [
-      serves(own) ?? serves(standings.get(name)) ?? standings.get(`${name} ${JSON.stringify(need)}`),
+      serves(this.#answers.get(name)) ??
+        serves(standings.get(name)) ??
+        standings.get(`${name} ${JSON.stringify(need)}`),
       name,
     ];
   }
@@ -102,26 +110,34 @@ export class AuthorityLookup {
         answer.standing.validUntil,
       );
     }
-    if (agent === this.#agent) this.#answers.set(mirror, answer);
+    this.#answers.set(name, answer);
     return ok(answer);
   }
 
-  /** The Mirrors to ask, and what each is shown. `X-Nostr-Operator` spares a search, if the service lists it. */
-  async #mirrors(operators: readonly string[]): Promise<[mirror: string, presented: Presented][]> {
-    const presented = this.#presented;
+  /** `X-Nostr-Operator` spares a search, if the service lists it. */
+  #targets(operators: readonly string[]): Target[] {
+    const shown = this.#presented;
     const hint = this.#hint && operators.length > 1 ? parsePublicKey(this.#hint) : undefined;
-    if (hint?.ok && operators.includes(hint.value)) return [[hint.value, presented]];
-    if (operators.length === 1 || presented.events.length === 0)
-      return operators.map((one) => [one, presented]);
+    if (hint?.ok && operators.includes(hint.value)) return [{ mirror: hint.value, shown }];
+    if (operators.length === 1 || shown.events.length === 0)
+      return operators.map((mirror) => ({ mirror, shown }));
 
-    const { operators: named, signer } = originsOf(presented, this.#agent, operators);
-    if (named.length > 0) return named.map((one) => [one, presented]);
-    const follows = async (mirror: string): Promise<string | undefined> => {
-      const answer = signer ? await this.#ask(mirror, undefined, false, NOTHING, signer) : undefined;
-      return answer?.ok && answer.value.follows ? mirror : undefined;
-    };
-    const [follower = operators[0]] = await firstOrAll(operators.map(follows), Boolean);
-    return operators.map((one) => [one, one === follower ? presented : NOTHING]);
+    const { operators: named, signer } = originsOf(shown, this.#agent, operators);
+    if (named.length > 0) return named.map((mirror) => ({ mirror, shown }));
+    // The first sees it in any case, so that a denial can say what is wrong with it.
+    return operators.map((mirror, at) =>
+      at === 0 ? { mirror, shown } : { mirror, shown: signer ? shown : NOTHING, ifFollows: signer },
+    );
+  }
+
+  async #askTarget(
+    { mirror, shown, ifFollows }: Target,
+    need: Need | undefined,
+    evidence = false,
+  ): Promise<Result<Answer, Denial>> {
+    if (!ifFollows) return this.#ask(mirror, need, evidence, shown);
+    const signer = await this.#ask(mirror, undefined, false, NOTHING, ifFollows);
+    return signer.ok ? this.#ask(mirror, need, evidence, signer.value.follows ? shown : NOTHING) : signer;
   }
 
   async #asGuest(evidence: boolean): Promise<Result<Standing, Denial>> {
@@ -132,15 +148,13 @@ export class AuthorityLookup {
   async standing(need: Need, evidence = false): Promise<Result<Standing, Denial>> {
     const { operators } = this.#service;
     if (operators === 'any') return this.#asGuest(evidence);
-    const mirrors = await this.#mirrors(operators);
-    const isWarm = ([mirror, presented]: (typeof mirrors)[number]): boolean => {
-      const [answer] = this.#cached(mirror, presented, need, this.#agent);
+    const targets = this.#targets(operators);
+    const isWarm = ({ mirror, shown }: Target): boolean => {
+      const [answer] = this.#cached(mirror, shown, need, this.#agent);
       return answer !== undefined && (allows(answer, need) || answer.standing.refusal !== undefined);
     };
-    const warm = mirrors.length > 1 && !evidence ? mirrors.filter(isWarm) : [];
-    const asked = (warm.length > 0 ? warm : mirrors).map(([mirror, shown]) =>
-      this.#ask(mirror, need, evidence, shown),
-    );
+    const warm = targets.length > 1 && !evidence ? targets.filter(isWarm) : [];
+    const asked = (warm.length > 0 ? warm : targets).map((target) => this.#askTarget(target, need, evidence));
     // One operator's Mirror must not hold up the agents of another.
     const answers = await (asked.length === 1 || warm.length > 0
       ? Promise.all(asked)
@@ -158,21 +172,27 @@ export class AuthorityLookup {
   async keyStanding(): Promise<Result<Standing, Denial>> {
     const { operators } = this.#service;
     const mirrors = operators === 'any' ? this.#call.isolate.policy.roots : operators;
-    const asked = (await this.#mirrors(mirrors)).map(([mirror, shown]) =>
-      this.#ask(mirror, undefined, false, shown),
-    );
+    const chosen = this.#targets(mirrors);
+    // The caller has a say in who is asked first, but cannot pass over a Mirror that knows its key.
+    const others = mirrors
+      .filter((mirror) => !chosen.some((target) => target.mirror === mirror))
+      .map((mirror) => ({ mirror, shown: NOTHING }));
     const knows = (answer: Result<Answer, Denial>): boolean =>
       answer.ok && (answer.value.follows || answer.value.standing.refusal !== undefined);
-    const answers = await firstOrAll(asked, knows);
-    const failure = answers.find((answer) => !answer.ok);
-    if (failure) return failure;
-    const known = answers.flatMap((answer) => (answer.ok && knows(answer) ? answer.value.standing : []));
-    return known.length > 0 ? ok(merge(known)) : this.#asGuest(false);
+    for (const targets of [chosen, others]) {
+      const asked = targets.map((target) => this.#askTarget(target, undefined));
+      const answers = await firstOrAll(asked, knows);
+      const failure = answers.find((answer) => !answer.ok);
+      if (failure) return failure;
+      const known = answers.flatMap((answer) => (answer.ok && knows(answer) ? answer.value.standing : []));
+      if (known.length > 0) return ok(merge(known));
+    }
+    return this.#asGuest(false);
   }
 
   /** An input for `/v1/verify/chain`, from the Mirror whose answer decided. */
   evidence({ denial, candidate }: Verdict, need: Need): Evidence | undefined {
-    const answers = [...this.#answers.values()];
+    const answers = [...this.#answers.values()].filter(({ basis }) => basis);
     const deciding = answers.find(({ standing }) =>
       candidate ? standing.candidates.includes(candidate) : standing.refusal === denial,
     );
