@@ -1,7 +1,7 @@
 import { endedBy, versionsIn } from '../../shared/delegation/resolve.ts';
-import type { Fact } from '../../shared/events/facts.ts';
+import { type Fact, only } from '../../shared/events/facts.ts';
 import type { Floor } from './api.ts';
-import { IN_LIST, type State, type Store } from './store.ts';
+import { IN_LIST, type Row, type State, type Store } from './store.ts';
 
 export type Purpose = 'authority' | 'trust';
 
@@ -13,6 +13,10 @@ export const ownAccount = (purpose: Purpose): string => `own:${purpose}`;
 export const branchBelow = (account: string, target: string): string =>
   account.startsWith('own:') ? `${account.slice(4)}:${target}` : account;
 
+/** Only a live delegation opens a branch, or the thief of a retired operator key could open any number. */
+export const accountBelow = ({ account, state }: Pick<Row, 'account' | 'state'>, target: string): string =>
+  state !== 'live' && account.startsWith('own:') ? COMMON : branchBelow(account, target);
+
 const OWN_QUOTAS = 20;
 const SPARE_QUOTAS = 20;
 const GUEST_EVENTS = 100_000;
@@ -23,6 +27,8 @@ const GUEST_EVENTS = 100_000;
  * could have ended. So an ending is never undone, and storage never grows.
  */
 export class Accounts {
+  /** A live attestation of this key has gone. */
+  onUnlinked: (key: string) => void = () => {};
   readonly #store: Store;
   /** A guest Mirror has none. */
   readonly #quota: number | undefined;
@@ -59,8 +65,8 @@ export class Accounts {
   }
 
   isBelowFloor({ event }: Fact, target: string, account: string): boolean {
-    const { lineage } = this.#store.view().lineages;
-    const names = [...lineage(event.pubkey).map((key) => `by:${key}`), `to:${target}`, account, COMMON];
+    const { onward } = this.#store.view().lineages;
+    const names = [...onward(event.pubkey).map((key) => `by:${key}`), `to:${target}`, account, COMMON];
     const query = `SELECT 1 FROM floors WHERE name ${IN_LIST} AND date >= ?`;
     return this.#store.sql(query, names, event.created_at).length > 0;
   }
@@ -82,9 +88,13 @@ export class Accounts {
         oldest("WHERE account = ? AND state = 'dead'") ??
         oldest("WHERE +account = ? AND author = ? AND +state = 'ending' AND seen < ?", author, store.now) ??
         oldest("WHERE account = ? AND state = 'ending'");
-      if (fact) this.#evict(fact, account);
-      else throw new Error('An account is over its limit with nothing in it');
+      if (!fact) throw new Error('An account is over its limit with nothing in it');
+      // Any branch can name any key, so no branch may decide that a key is forgotten.
+      const toCommon = "UPDATE events SET account = ? WHERE author = ? AND kind = ? AND +state != 'held'";
+      if (fact.type !== 'identity' || account === COMMON) this.#evict(fact, account);
+      else store.sql(toCommon, COMMON, fact.event.pubkey, fact.event.kind);
     }
+    if (!this.fitsSpare(COMMON, 0)) this.trim(COMMON);
     while (this.#used(account, 'floor') > this.#spareLimit(account)) {
       const first = 'SELECT name FROM floors WHERE account = ? ORDER BY date LIMIT 1';
       const [floor] = store.sql<Floor>(
@@ -107,22 +117,26 @@ export class Accounts {
     // Whatever the event kept out of force goes with it.
     const gone = [fact, ...endedBy(view, fact, (ids) => store.facts(`WHERE id ${IN_LIST}`, ids))];
     if (fact.type === 'delegation') gone.push(...versionsIn(view, fact.address));
+    const outdone = only('attestation', gone).flatMap((said) => store.earlierOnEdge(said));
     if (fact.type === 'identity') {
       const lineage = view.lineages.lineage(pubkey);
       gone.push(...store.facts(`WHERE target ${IN_LIST} AND state = 'dead'`, lineage));
-      for (const key of lineage) this.raise({ name: `to:${key}`, date: store.now }, account);
+      for (const key of row?.state === 'ending' ? lineage : [])
+        this.raise({ name: `to:${key}`, date: store.now }, account);
       gone.push(...view.lineages.identities(pubkey));
     }
-    const endings = gone.filter(
-      (one) => one.type !== 'identity' && store.row(one.event.id)?.state === 'ending',
-    );
-    if (endings.length > 0) {
-      const dates = gone.flatMap((one) =>
-        one.type === 'deletion' || one.type === 'revocation' ? [] : one.event.created_at,
-      );
-      this.raise({ name: `by:${pubkey}`, date: Math.max(row?.seen ?? 0, ...dates) }, account);
+    const isEnding = (one: Fact): boolean =>
+      one.type !== 'identity' && store.row(one.event.id)?.state === 'ending';
+    if (outdone.length > 0 || gone.some(isEnding)) {
+      this.raise({ name: `by:${pubkey}`, date: row?.seen ?? 0 }, account);
+      for (const { event } of [...only('delegation', gone), ...only('attestation', gone)])
+        this.raise({ name: `by:${event.pubkey}`, date: event.created_at }, account);
     }
     for (const one of gone) if (one === fact || store.row(one.event.id)?.state !== 'live') store.remove(one);
+    for (const said of outdone) {
+      store.remove(said);
+      this.onUnlinked(said.attestee);
+    }
   }
 
   /** Moves what is left of branches that are gone to the common account, so that accounts do not pile up. */

@@ -89,6 +89,15 @@ export type Overview = z.infer<typeof overviewSchema>;
 /** No new delegation or attestation under `name` is taken unless it is dated after `date`. */
 export type Floor = { name: string; date: number };
 
+/** A part of what one Mirror hands over to another. */
+export interface Legacy {
+  readonly events: readonly NostrEvent[];
+  /** The ids of those that pin a successor. The pins of the Mirror that was `born` first stand. */
+  readonly pins: readonly string[];
+  readonly floors: readonly Floor[];
+  readonly born: number;
+}
+
 /** Only the gateway and other Mirrors call these, and they have verified every event that they hand over. */
 export interface MirrorApi {
   standing(question: Question): Promise<Result<Answer, Denial>>;
@@ -98,8 +107,12 @@ export interface MirrorApi {
   /** Stored events by index name. It asks no relay. */
   lookUp(names: readonly string[], limit: number): Promise<NostrEvent[]>;
   overview(operator?: string): Promise<Result<Overview, Denial>>;
-  /** The name of the Mirror that serves this lineage, if `key` is of it. */
-  serves(key: string, identities: readonly NostrEvent[]): Promise<Result<string | undefined, Denial>>;
+  /** The name of the Mirror that serves this lineage, if `key` is of it. The first to ask was `stepsBack` keys later. */
+  serves(
+    key: string,
+    identities: readonly NostrEvent[],
+    stepsBack: number,
+  ): Promise<Result<string | undefined, Denial>>;
   /** Takes over what the Mirror of a later key of the lineage had stored. */
-  inherit(events: readonly NostrEvent[], floors: readonly Floor[]): Promise<void>;
+  inherit(legacy: Legacy): Promise<void>;
 }

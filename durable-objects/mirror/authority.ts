@@ -59,8 +59,11 @@ export class AuthorityQuestion {
   async answer(): Promise<Answered> {
     const { root, authority } = this.#holdings;
     const { agent, need } = this.#question;
-    // The predecessors that a guest shows are read in one request with it. To follow a key grants nothing.
-    const shown = root ? [] : viewOf(new MemoryFacts(this.#offer.facts), 0).lineages.represented(agent);
+    // The predecessors that a new guest shows are read in one request with it. To follow a key grants nothing.
+    const shown =
+      root || authority.all.has(agent)
+        ? []
+        : viewOf(new MemoryFacts(this.#offer.facts), 0).lineages.represented(agent);
     if (shown.length > 1)
       this.#holdings.change(() => shown.toReversed().forEach((key) => authority.visit(key)));
     const step = (): Answered | undefined => {

@@ -21,6 +21,8 @@ export class Coverage implements LinkOwner {
   onRead: (followed: FollowedKey) => void = () => {};
   readonly #changed: Signal;
   readonly #groups: KeyGroup[] = [];
+  /** Since when each has been read on one relay, while another is awaited. */
+  readonly #readOnOne = new Map<FollowedKey, number>();
   #contactAt: number;
   #isStarted = false;
 
@@ -33,12 +35,14 @@ export class Coverage implements LinkOwner {
     this.#contactAt = Number(store.note(`contact:${keys.purpose}`) ?? 0);
     for (const followed of keys.all.values()) this.#join(followed);
     keys.onWork = (followed, work) => {
+      this.#readOnOne.delete(followed);
       for (const link of (this.#groupOf(followed) ?? this.#join(followed)).links)
         link.reader?.want(followed, work);
     };
     keys.onDrop = (followed) => {
       const group = this.#groupOf(followed);
       group?.members.delete(followed);
+      this.#readOnOne.delete(followed);
       for (const link of group?.links ?? []) link.reader?.forget(followed);
     };
   }
@@ -86,9 +90,12 @@ export class Coverage implements LinkOwner {
 
   progress(group: KeyGroup, { reader, relay }: Link, read: readonly FollowedKey[]): void {
     for (const followed of read) {
-      this.keys.update(followed, { read: 1 });
+      if (!followed.read && !this.#readOnOne.has(followed)) this.#readOnOne.set(followed, this.host.now());
       if (this.hasRead(followed)) this.onRead(followed);
     }
+    // These were waiting for a relay that has since failed, or fallen behind.
+    for (const followed of this.#readOnOne.keys())
+      if (!this.hasRead(followed) && !this.isUnreadable(followed)) break;
     if (reader?.isCaughtUp && relay?.isOpen) group.contactAt = Math.max(group.contactAt, relay.answeredAt);
     const contactAt = Math.min(...this.#groups.map((one) => one.contactAt));
     if (Math.floor(contactAt / 1000) > this.#contactAt / 1000)
@@ -110,11 +117,19 @@ export class Coverage implements LinkOwner {
     const group = this.#groupOf(followed);
     if (!group || this.isUnreadable(followed)) return false;
     const isRead = group.links.some(({ live }) => live?.hasSettled(followed));
+    const since = this.#readOnOne.get(followed) ?? this.host.now();
     const isAwaited = ({ reader }: Link, at: number): boolean =>
       reader?.hasSettled(followed) === false &&
-      group.links[at]!.isWorthWaitingFor(reader.hurried.get(followed) ?? this.host.now(), isRead);
+      group.links[at]!.isWorthWaitingFor(Math.min(since, reader.hurried.get(followed) ?? since), isRead);
     if (group.links.some(isAwaited)) return false;
+    if (this.#readOnOne.delete(followed) && isRead) this.keys.update(followed, { read: 1 });
     return isRead || (orWas && followed.read === 1 && this.#isWithinOutage(group));
+  }
+
+  /** Now, or at any time before. A stored trust graph rests on this while it is read again. */
+  wasRead(key: string): boolean {
+    const followed = this.keys.all.get(key);
+    return followed !== undefined && (followed.read === 1 || this.hasRead(followed));
   }
 
   /** A connected relay has been read on this key and is listened to, and so has every other that is worth waiting for. */

@@ -10,7 +10,7 @@ export type FollowedKey = {
   account: string;
   /** Attestations between the anchor and the key. */
   hops: number;
-  /** 1 once a relay has been read on it from start to end. */
+  /** 1 once it has been read from start to end, on each relay that was worth waiting for. */
   read: number;
   /** 1 if an ending of its may be missing, so that each event of its must be asked about by name. */
   partial: number;

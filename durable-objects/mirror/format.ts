@@ -54,6 +54,7 @@ export const FORMAT = [
    INSERT INTO followed SELECT lane, key, lane || ':' || substr(branches, 1, 64), hops, synced, 0, 1 FROM members;
    CREATE INDEX followed_briefly ON followed (account) WHERE brief;
    DROP TABLE members;
+   INSERT INTO notes SELECT 'born', 0 FROM notes WHERE name = 'name';
 
    CREATE TABLE floors (name TEXT PRIMARY KEY, account TEXT NOT NULL, date INTEGER NOT NULL) WITHOUT ROWID;
    CREATE INDEX floors_by_account ON floors (account, date);

@@ -1,4 +1,4 @@
-import { type NostrEvent, tagValue } from '../../shared/nostr/event.ts';
+import { KIND, type NostrEvent, tagValue } from '../../shared/nostr/event.ts';
 import type { Denial } from '../../shared/values/codes.ts';
 import { MAX_EVENTS_PER_CALL } from '../../shared/values/limits.ts';
 import { ok, type Result } from '../../shared/values/result.ts';
@@ -6,6 +6,8 @@ import type { Floor } from './api.ts';
 import type { Holdings } from './holdings.ts';
 
 const ASK_AGAIN_MS = 60_000;
+/** Each step back wakes a Mirror, and ancestors can be invented. */
+const MAX_LOOK_BACK = 16;
 
 /**
  * Rule 1. A lineage has one Mirror: that of its oldest key. The Mirror of a later key hands over what it holds,
@@ -17,6 +19,8 @@ export class Handover {
   readonly #holdings: Holdings;
   #running: Promise<Result<undefined, Denial>> | undefined;
   #declined = { state: '', at: 0 };
+  /** By these lineages, the root has no predecessor. */
+  #firstIn: unknown;
   #told: string | undefined;
 
   constructor(holdings: Holdings) {
@@ -30,15 +34,28 @@ export class Handover {
     const { store, root, host } = this.#holdings;
     if (!root || this.to) return undefined;
     const { lineages } = store.view();
-    const claimed =
-      lineages.claimedPredecessor(root) ??
-      lineages.identities(root).flatMap(({ event }) => tagValue(event, 'prev_key') ?? [])[0];
-    if (!claimed) return undefined;
+    if (lineages === this.#firstIn) return undefined;
+    // Only the first version counts, or the thief of a key could give it a predecessor and move all that is known.
+    const [first] = store.facts(
+      'WHERE author = ? AND kind = ? ORDER BY provisional > 0, seq LIMIT 1',
+      root,
+      KIND.identity,
+    );
+    const claimed = first && tagValue(first.event, 'prev_key');
+    if (!claimed) {
+      this.#firstIn = lineages;
+      return undefined;
+    }
     const state = `${claimed} ${lineages.commitment(claimed)}`;
     const isDeclined = state === this.#declined.state && host.now() - this.#declined.at < ASK_AGAIN_MS;
     // Keys that commit to one another in a ring have no oldest.
-    if (isDeclined || lineages.onward(root).includes(claimed)) return undefined;
+    if (isDeclined || lineages.onward(root).includes(claimed) || this.#stepsBack >= MAX_LOOK_BACK)
+      return undefined;
     return (this.#running ??= this.#move(root, claimed, state).finally(() => (this.#running = undefined)));
+  }
+
+  get #stepsBack(): number {
+    return Number(this.#holdings.store.note('stepsBack') ?? 0);
   }
 
   #identities(root: string): NostrEvent[] {
@@ -52,14 +69,15 @@ export class Handover {
   async #move(root: string, claimed: string, state: string): Promise<Result<undefined, Denial>> {
     const { store, host } = this.#holdings;
     // The older Mirror decides by its own pin, so a mere claim opens nothing.
-    const served = await host.mirror(claimed).serves(root, this.#identities(root));
+    const served = await host.mirror(claimed).serves(root, this.#identities(root), this.#stepsBack + 1);
     if (!served.ok) return served;
     if (!served.value || served.value === root) {
       this.#declined = { state, at: host.now() };
       return ok(undefined);
     }
     const older = host.mirror(served.value);
-    for (let after = 0; ;) {
+    const born = Number(store.note('born'));
+    for (let after = Number.MIN_SAFE_INTEGER; ;) {
       type Stored = { seq: number; json: string; provisional: number };
       const rows = store.sql<Stored>(
         'SELECT seq, json, provisional FROM events WHERE seq > ? ORDER BY seq LIMIT ?',
@@ -71,7 +89,11 @@ export class Handover {
         rows
           .filter((row) => Boolean(row.provisional) === provisional)
           .map(({ json }) => JSON.parse(json) as NostrEvent);
-      await older.inherit(events(false), []);
+      const { record } = store.view().lineages;
+      const pins = events(false).flatMap(({ id, pubkey }) =>
+        record(pubkey).commitment?.event.id === id ? id : [],
+      );
+      await older.inherit({ events: events(false), pins, floors: [], born });
       // A caller's copy of an identity stays one.
       if (events(true).length > 0) await older.take(events(true), false);
       after = rows.at(-1)?.seq ?? after;
@@ -82,7 +104,7 @@ export class Handover {
         after,
       );
       if (floors.length === 0) break;
-      await older.inherit([], floors);
+      await older.inherit({ events: [], pins: [], floors, born });
       after = floors.at(-1)?.name ?? after;
     }
     store.setNote('moved', served.value);

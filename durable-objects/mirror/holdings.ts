@@ -48,6 +48,7 @@ export class Holdings {
     this.accounts = new Accounts(store, root ? limits.quota : undefined);
     this.authority = new FollowedKeys(store, root, 'authority', Infinity, this.grown);
     this.trust = new FollowedKeys(store, root, 'trust', trustDepth, this.grown);
+    this.accounts.onUnlinked = (key) => this.trust.refresh(key);
     const settings = JSON.stringify([trustDepth, pins, limits.quota]);
     this.change(() => {
       if (store.note('settings') !== settings) {
@@ -70,8 +71,10 @@ export class Holdings {
           this.change(() => {});
         });
       }
-      for (const account of this.grown) this.accounts.trim(account, author);
-      this.grown.clear();
+      for (const account of this.grown) {
+        this.grown.delete(account);
+        this.accounts.trim(account, author);
+      }
       return result;
     });
   }

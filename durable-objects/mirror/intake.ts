@@ -11,13 +11,16 @@ import { KIND, tagValues, winnerFirst, winnerOf } from '../../shared/nostr/event
 import { commitmentTo } from '../../shared/nostr/keys.ts';
 import { hasBegun, isDeleted } from '../../shared/trust/edges.ts';
 import { MAX_LINEAGE } from '../../shared/values/limits.ts';
-import { branchBelow, COMMON } from './accounts.ts';
+import { accountBelow, COMMON } from './accounts.ts';
 import type { Outcome } from './api.ts';
 import type { Holdings } from './holdings.ts';
 import { IN_LIST, weightOf, withoutPins } from './store.ts';
 
-/** A `stranger` is a caller's identity that a guest Mirror takes though it has not met the key. */
-export type Source = 'relay' | 'caller' | 'stranger' | 'inherited';
+/**
+ * A `stranger` is a caller's identity that a guest Mirror takes though it has not met the key.
+ * A `first` is an inherited identity that goes before all other versions, since an older Mirror had pinned it.
+ */
+export type Source = 'relay' | 'caller' | 'stranger' | 'inherited' | 'first';
 
 /** Either why an event is not wanted, or the way to store it once it is verified. */
 export type Plan = Exclude<Outcome, 'kept' | 'invalid'> | (() => void);
@@ -40,7 +43,7 @@ export class Intake {
   /** It grants nothing, so it may be asked about an unverified event. */
   plan(fact: Fact, source: Source): Plan {
     const row = this.#holdings.store.row(fact.event.id);
-    if (row && !(row.provisional && source === 'relay')) return 'known';
+    if (row && source !== 'first' && !(row.provisional && source === 'relay')) return 'known';
     if (fact.type === 'identity') return this.#planIdentity(fact, source);
     if (!this.#holdings.root) return 'unrelated';
     if (fact.type === 'delegation') return this.#planDelegation(fact, source);
@@ -80,15 +83,20 @@ export class Intake {
     const account =
       payer(key) ??
       payer(isHeir ? prevKey : isAncestor ? heir : undefined) ??
-      (source === 'stranger' || source === 'inherited' ? COMMON : undefined);
+      (source === 'relay' || source === 'caller' ? undefined : COMMON);
     if (!account) return 'unrelated';
 
     // Rule 1. The relays speak first, or a thief could pin a stolen key to a successor of their own.
-    const pins = source === 'relay' || source === 'inherited' || host.policy.relays.length === 0;
+    const pins = (source !== 'caller' && source !== 'stranger') || host.policy.relays.length === 0;
     const provisional = pins || !(nextKeyHash ?? prevKey) ? 0 : isHeir ? 1 : 2;
     const known = lineages.identities(key).filter((version) => version.event.id !== event.id);
-    const asRead = only('identity', [...known, withoutPins(identity, provisional)]);
-    const asSigned = only('identity', [...known.map((version) => restoreEvent(version.event)), identity]);
+    const inOrder = (others: Fact[], added: Fact): Identity[] =>
+      only('identity', source === 'first' ? [added, ...others] : [...others, added]);
+    const asRead = inOrder(known, withoutPins(identity, provisional));
+    const asSigned = inOrder(
+      known.map((version) => restoreEvent(version.event)),
+      identity,
+    );
     const keep = new Set(
       [asRead, asSigned].flatMap((all) => [...versionsToKeep(all)]).map((one) => one.event.id),
     );
@@ -100,7 +108,11 @@ export class Intake {
         if (!keep.has(version.event.id) || version.event.id === event.id) store.remove(version);
       }
       const isFollowed = authority.all.has(key) || trust.all.has(key);
-      if (keep.has(event.id)) store.add(identity, account, isFollowed ? 'held' : 'dead', provisional);
+      if (keep.has(event.id))
+        store.add(identity, account, isFollowed ? 'held' : 'dead', {
+          provisional,
+          isFirst: source === 'first',
+        });
       const release = "UPDATE events SET state = ? WHERE author = ? AND kind = ? AND state != 'held'";
       if (!isFollowed) store.sql(release, authority.unfollowedState(key), key, KIND.identity);
       grown.add(account);
@@ -155,7 +167,7 @@ export class Intake {
     if (!account) {
       const above = parent.kind === KIND.delegation ? resolveDelegation(view, parent).delegation : undefined;
       const held = above && view.lineages.actsFor(event.pubkey, above.delegatee) && store.row(above.event.id);
-      account = held ? branchBelow(held.account, above.delegatee) : authority.all.get(event.pubkey)?.account;
+      account = held ? accountBelow(held, above.delegatee) : authority.all.get(event.pubkey)?.account;
       account ??= source === 'inherited' ? COMMON : undefined;
       if (!account) return 'unrelated';
       const charge = holdings.chargeForChain(store.view(new MemoryFacts([delegation])), address);
@@ -177,7 +189,7 @@ export class Intake {
       // So that a denial further down can name the reason, and endings are taken before the rest of a chain comes.
       const code = state === 'dead' && checkChain(store.view(), address, undefined).denial?.code;
       if (code === 'chain_incomplete' || (code && code !== 'revoked' && source === 'relay'))
-        authority.followBriefly(delegatee, branchBelow(payer, delegatee));
+        authority.followBriefly(delegatee, accountBelow({ account: payer, state: 'dead' }, delegatee));
     };
   }
 
@@ -194,6 +206,12 @@ export class Intake {
     const isRevocation = ending.type === 'revocation';
     if (isRevocation && only('revocation', store.at(INDEX.versionsAt(ending.address)))[0])
       return 'superseded';
+    // A newer deletion covers all that this one does. So the last one stored is the one that counts.
+    const isCovered = (target: string): boolean =>
+      store
+        .at(INDEX.deletionsOf(event.pubkey, target))
+        .some((other) => other.event.created_at > event.created_at);
+    if (!isRevocation && ending.targets[0] && ending.targets.every(isCovered)) return 'superseded';
     const isOpen = (fact: Delegation | Attestation): boolean =>
       fact.type === 'attestation'
         ? !isDeleted(store, fact)
@@ -232,13 +250,11 @@ export class Intake {
 
     const payer = account;
     return () => {
-      store.add(
-        ending,
-        payer,
-        'ending',
-        0,
-        Math.max(store.now, ...ended.map((fact) => fact.event.created_at)),
+      // If it makes way, its floor must cover what it ended, even where that was dated ahead.
+      const dates = ended.flatMap((fact) =>
+        fact.event.pubkey === event.pubkey ? fact.event.created_at : [],
       );
+      store.add(ending, payer, 'ending', { seen: Math.max(store.now, ...dates) });
       holdings.grown.add(payer);
       for (const fact of ended) holdings.review(fact);
     };
@@ -264,10 +280,7 @@ export class Intake {
       const isLow = accounts.isBelowFloor(said, said.attestee, account);
       if (isLow || (charges[0] && !charges.some((charge) => holdings.hasRoom(charge)))) {
         // A full quota must not keep out a lower word on an edge, so it takes the old one's place.
-        const edge = 'WHERE target = ? AND kind = ? AND +author = ?';
-        replaced = only('attestation', store.facts(edge, said.attestee, KIND.attestation, pubkey)).find(
-          (old) => old.capability === said.capability && winnerFirst(said, old) < 0,
-        );
+        replaced = store.earlierOnEdge(said).at(-1);
         if (!replaced) return isLow ? 'over_quota' : this.#refuse(account, said, source);
       }
     }

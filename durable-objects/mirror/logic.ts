@@ -1,4 +1,4 @@
-import { readRelayedClaim, verifyClaim } from '../../shared/events/read.ts';
+import { readRelayedClaim, restoreEvent, verifyClaim } from '../../shared/events/read.ts';
 import { KIND, type NostrEvent } from '../../shared/nostr/event.ts';
 import type { RelayEvent } from '../../shared/relays/connection.ts';
 import { type Denial, deny } from '../../shared/values/codes.ts';
@@ -9,7 +9,7 @@ import type { Remote } from '../bindings.ts';
 import { COMMON } from './accounts.ts';
 import {
   type Answer,
-  type Floor,
+  type Legacy,
   type MirrorApi,
   type Outcome,
   type Overview,
@@ -55,6 +55,7 @@ export class MirrorLogic implements MirrorApi {
     const store = new Store(host);
     const name = given ?? String(store.note('name'));
     if (store.note('name') !== name) store.setNote('name', name);
+    if (store.note('born') === undefined) store.setNote('born', host.now());
     const holdings = (this.#holdings = new Holdings(host, store, HEX_32.test(name) ? name : undefined));
     const { authority, trust } = holdings;
     const queue = new PublicQueue(host);
@@ -258,8 +259,13 @@ export class MirrorLogic implements MirrorApi {
     );
   }
 
-  serves(key: string, identities: readonly NostrEvent[]): Promise<Result<string | undefined, Denial>> {
+  serves(
+    key: string,
+    identities: readonly NostrEvent[],
+    stepsBack: number,
+  ): Promise<Result<string | undefined, Denial>> {
     const { store, root = '', host } = this.#holdings;
+    if (this.#usedAt === 0) store.setNote('stepsBack', stepsBack);
     const here = async (): Promise<Result<string | undefined, Denial>> => {
       const [coverage] = this.#coverages;
       const offer = new Offer(this.#intake, coverage, identities, 'caller');
@@ -277,14 +283,21 @@ export class MirrorLogic implements MirrorApi {
     };
     return this.#serve(
       here,
-      (mirror) => mirror.serves(key, identities),
+      (mirror) => mirror.serves(key, identities, stepsBack),
       () => fail(STALE),
     );
   }
 
-  async inherit(events: readonly NostrEvent[], floors: readonly Floor[]): Promise<void> {
-    const { accounts, host, grown } = this.#holdings;
-    if (this.#handover.to) return host.mirror(this.#handover.to).inherit(events, floors);
+  async inherit(legacy: Legacy): Promise<void> {
+    const { accounts, host, grown, store } = this.#holdings;
+    const { events, pins, floors, born } = legacy;
+    if (this.#handover.to) return host.mirror(this.#handover.to).inherit(legacy);
+    for (const event of born < Number(store.note('born'))
+      ? events.filter(({ id }) => pins.includes(id))
+      : []) {
+      const identity = restoreEvent(event);
+      this.#intake.commit(identity, this.#intake.plan(identity, 'first'));
+    }
     if (events.some(({ kind }) => kind === KIND.attestation)) this.#followTrust();
     new Offer(this.#intake, this.#coverages[0], events, 'inherited').tryAgain();
     this.#holdings.change(() => {

@@ -5,7 +5,7 @@ import type { Policy } from '../../shared/policy/policy.ts';
 import { SYSTEM } from '../../shared/relays/platform.ts';
 import type { Objects } from '../bindings.ts';
 import { ADMISSIONS } from '../names.ts';
-import type { Floor, MirrorApi, Question, TrustQuestion } from './api.ts';
+import type { Legacy, MirrorApi, Question, TrustQuestion } from './api.ts';
 import { MirrorLogic } from './logic.ts';
 
 type Returns<Name extends keyof MirrorApi> = ReturnType<MirrorApi[Name]>;
@@ -56,11 +56,11 @@ export class Mirror extends DurableObject<Objects> implements MirrorApi {
     return this.#logic.overview(operator);
   }
 
-  serves(key: string, identities: readonly NostrEvent[]): Returns<'serves'> {
-    return this.#logic.serves(key, identities);
+  serves(key: string, identities: readonly NostrEvent[], stepsBack: number): Returns<'serves'> {
+    return this.#logic.serves(key, identities, stepsBack);
   }
 
-  inherit(events: readonly NostrEvent[], floors: readonly Floor[]): Returns<'inherit'> {
-    return this.#logic.inherit(events, floors);
+  inherit(legacy: Legacy): Returns<'inherit'> {
+    return this.#logic.inherit(legacy);
   }
 }

@@ -1,10 +1,11 @@
 import { LRUCache } from 'lru-cache';
-import { type Fact, type Facts, INDEX, indexNames } from '../../shared/events/facts.ts';
+import type { Attestation } from '../../shared/events/attestation.ts';
+import { type Fact, type Facts, INDEX, indexNames, only } from '../../shared/events/facts.ts';
 import { restoreEvent } from '../../shared/events/read.ts';
 import { Lineages } from '../../shared/identity/lineage.ts';
 import type { View } from '../../shared/identity/view.ts';
 import { formatAddress } from '../../shared/nostr/address.ts';
-import { KIND, type NostrEvent } from '../../shared/nostr/event.ts';
+import { KIND, type NostrEvent, winnerFirst } from '../../shared/nostr/event.ts';
 import { Clock } from '../../shared/values/time.ts';
 import { migrate } from '../migrate.ts';
 import { FORMAT } from './format.ts';
@@ -130,6 +131,16 @@ export class Store implements Facts {
     );
   }
 
+  /** Earlier attestations between the same two lineages. After a rotation they have another `d`. */
+  earlierOnEdge(said: Attestation): Attestation[] {
+    const { lineage, represented } = this.view().lineages;
+    const edge = `WHERE target ${IN_LIST} AND kind = ? AND +author ${IN_LIST}`;
+    const all = this.facts(edge, lineage(said.attestee), KIND.attestation, represented(said.event.pubkey));
+    return only('attestation', all).filter(
+      (old) => old.capability === said.capability && winnerFirst(said, old) < 0,
+    );
+  }
+
   row(id: string): Row | undefined {
     return this.sql<Row>(
       'SELECT account, state, weight, depth, seen, provisional FROM events WHERE id = ?',
@@ -142,7 +153,12 @@ export class Store implements Facts {
     return this.#live.has(id);
   }
 
-  add(fact: Fact, account: string, state: State, provisional = 0, seen: number = this.now): void {
+  add(
+    fact: Fact,
+    account: string,
+    state: State,
+    { provisional = 0, seen = this.now, isFirst = false } = {},
+  ): void {
     const { event } = fact;
     const d = fact.type === 'deletion' ? null : fact.address.d;
     const target =
@@ -150,7 +166,8 @@ export class Store implements Facts {
     const parent = fact.type === 'delegation' ? formatAddress(fact.parent) : null;
     const said = [event.id, event.pubkey, event.kind, d, target, account, weightOf(event), NEVER];
     const rest = [JSON.stringify(event), state, parent, seen, provisional];
-    const insert = 'INSERT INTO events VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, ?) RETURNING seq';
+    const seq = isFirst ? '(SELECT min(0, min(seq)) - 1 FROM events)' : 'NULL';
+    const insert = `INSERT INTO events VALUES (${seq}, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, ?) RETURNING seq`;
     const [row] = this.sql<{ seq: number }>(insert, ...said, ...rest);
     this.sql('INSERT INTO entries SELECT value, ? FROM json_each(?)', row?.seq, this.#changed(fact));
   }

@@ -61,11 +61,8 @@ export class TrustGraphs {
 
   /** Rule 1. A key that the relays were not read on may have been decommissioned, or have retracted. */
   #isKnown({ lineages, clock }: View, latest: string): boolean {
-    const { trust, host } = this.#holdings;
     const inForce = lineages.lineage(latest).filter((key) => key === latest || !lineages.ended(key, clock));
-    return inForce.every((key) =>
-      host.policy.relays.length > 0 ? trust.all.get(key)?.read : trust.all.has(key),
-    );
+    return inForce.every((key) => this.#coverage.wasRead(key));
   }
 
   async answer(root: string, question: TrustQuestion): Promise<Result<TrustAnswer, Denial>> {
@@ -97,7 +94,10 @@ export class TrustGraphs {
       const admits = (latest: string): boolean =>
         this.#isKnown(view, latest) && (!admitted || isAdmitted(latest));
       const found = network.trustIn(view, key, { ...settings, admits });
-      trust.push(paths ? found : { ...found, paths: [] });
+      // Discovery shows a lineage's trust under any of its keys. A decision gets none for a key that has ended.
+      if (!anonymous && view.lineages.ended(key, view.clock))
+        trust.push({ ...found, score: 0, bounded: 0, paths: [] });
+      else trust.push(paths ? found : { ...found, paths: [] });
     }
     if (
       this.#networks.peek(capability) === network &&
@@ -106,6 +106,11 @@ export class TrustGraphs {
       this.#networks.delete(capability);
       this.#networks.set(capability, network, { size: Math.min(network.size, MAX_NETWORK_SIZE) });
     }
-    return ok({ anchor: network.anchor, trust, validUntil: network.validUntil });
+    const retirements = keys.map((key) => store.view().lineages.retiresAt(key));
+    return ok({
+      anchor: network.anchor,
+      trust,
+      validUntil: Math.min(network.validUntil, ...retirements.filter((at) => at > store.now)),
+    });
   }
 }

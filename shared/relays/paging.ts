@@ -102,22 +102,24 @@ function pagesAfter(relay: RelayConnection, page: Page, seen: readonly Seen[], w
     return { next: [confirms] };
   }
   const isSmall = seen.length < SMALL_PAGE;
-  const mayBeFull = seen.length >= relay.largestPage;
-  relay.largestPage = Math.max(relay.largestPage, seen.length);
+  // A relay can push new events into a page, with any date. So a page's size and its oldest date prove little.
+  const size = Math.min(seen.length, PAGE);
+  const sure = isSmall ? size : Math.min(PAGE, seen.length - (seen.length >> 4));
+  const mayBeFull = size >= relay.largestPage - (relay.largestPage < SMALL_PAGE ? 0 : relay.largestPage >> 4);
+  relay.largestPage = Math.max(relay.largestPage, size);
   if (isSmall && !mayBeFull) return { next: [] };
 
-  const oldest = seen.reduce((least, { date }) => Math.min(least, date), Infinity);
+  const newestFirst = seen.map(({ date }) => date).sort((a, b) => b - a);
+  const oldest = Math.max(newestFirst[sure - 1] ?? 0, !isSmall && last.date < first.date ? last.date : 0);
   // Some relays take `until: 0` for no limit.
   const before =
     oldest > Math.max(1, filter.since ?? 0) ? [{ filter: { ...filter, until: oldest - 1 }, waste }] : [];
   if (isSmall && !relay.cutsSmallPages) return { next: before.map((one) => ({ ...one, confirms: page })) };
 
-  // An old-dated event can be pushed in the middle of a page, so where the page ends counts, and not its oldest.
-  const until = last.date < first.date ? last.date : oldest;
   const apart = mayBeFull ? loudest(filter, seen) : undefined;
-  if (until < (filter.until ?? Infinity)) {
+  if (oldest < (filter.until ?? Infinity)) {
     // The page may have ended in the middle of a second, so the next one starts with that second.
-    const rest = { ...filter, until };
+    const rest = { ...filter, until: oldest };
     const parts = (waste > MAX_WASTE || apart !== undefined) && split(rest, apart);
     if (parts) return { next: parts };
     return waste > MAX_WASTE ? { next: [], cutShort: rest } : { next: [{ filter: rest, waste }] };

@@ -5,7 +5,11 @@ const MIRROR = 'durable-objects/mirror/';
 /** Faults that a Mirror has had, each as one change to the source. The simulator must catch them all. */
 export const FAULTS: Record<string, [file: string, right: string, wrong: string]> = {
   // A caller's copy of an identity sets the pin while the relays cannot speak.
-  'caller-pins': [`${MIRROR}intake.ts`, "const pins = source === 'relay' ||", 'const pins = true ||'],
+  'caller-pins': [
+    `${MIRROR}intake.ts`,
+    "const pins = (source !== 'caller' && source !== 'stranger') ||",
+    'const pins = true ||',
+  ],
   // The Mirror of a later key knows nothing of what the earlier one learnt.
   'mirror-per-key': [`${MIRROR}handover.ts`, 'if (!root || this.to) return', 'return'],
   // A page whose events were too large to read passes for an empty one.

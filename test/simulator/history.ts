@@ -1,5 +1,14 @@
 import { Chance } from './chance.ts';
-import { ask, checkCost, checkStorage, forgetLapsed, LIVE_MS, RETURN_MS, Violation } from './properties.ts';
+import {
+  ask,
+  checkCost,
+  checkRoom,
+  checkStorage,
+  forgetLapsed,
+  LIVE_MS,
+  RETURN_MS,
+  Violation,
+} from './properties.ts';
 import { delegate, someSteps } from './steps.ts';
 import { World } from './world.ts';
 
@@ -39,6 +48,7 @@ async function recover(world: World, chance: Chance): Promise<void> {
   for (const agent of world.keys.slice(-5)) ask(world, agent, chance.one(2) ? world.shownBy(agent) : []);
   await answers(world);
   if (world.pending.size > 0) throw new Violation('every answer comes in time', 'a call is still waiting');
+  checkRoom(world);
   await checkCost(world, chance);
   if (world.failure) throw world.failure;
 }

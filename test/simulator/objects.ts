@@ -27,6 +27,7 @@ export class Objects {
   policy: Policy;
   /** Evictions and crashes so far. */
   deaths = 0;
+  isUnreachable = (_name: string) => false;
   readonly stored = new Map<string, Stored>();
   readonly #clock: VirtualClock;
   readonly #relays: StandInRelay[];
@@ -107,6 +108,7 @@ export class Objects {
         if (!isCallerAlive()) return;
         const reply = (settle, value) => clock.after(1, () => isCallerAlive() && settle(value));
         clock.after(1, () => {
+          if (this.isUnreachable(name)) return reply(reject, new Evicted());
           const life = this.#wake(name);
           const cutOff = () => reply(reject, new Evicted());
           life.ends.add(cutOff);

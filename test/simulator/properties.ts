@@ -64,7 +64,9 @@ function hasRoom(world: World, chain: Said[], since: number): boolean {
 /** An honest chain that the Mirror owes an allow: valid by all that was ever signed, within reach, and with room. */
 function owedChain(world: World, agent: Key, listed: Key, shown: Said[], since: number): Said[] | undefined {
   if (world.relays.some((relay) => !isPrompt(relay) || relay.wellSince > since - RETURN_MS)) return undefined;
-  const isAtHand = (said: Said) => shown.includes(said) || isServed(world, said, since);
+  const isAtHand = (said: Said) =>
+    shown.includes(said) ||
+    (isServed(world, said, since) && !world.relays.some((relay) => relay.isBuried(said.event as never)));
   return chainsOf(agent, world.grants, listed, everything(world.now)).find((chain) => {
     const isKept = chain.every((hop) => world.worked.has(hop));
     const identities = world.identitiesFor(agent, chain);
@@ -164,6 +166,19 @@ export function checkStorage(world: World): void {
   }
   const complaint = world.relays.find((relay) => relay.complaint)?.complaint;
   if (complaint) throw new Violation('stock relays are not provoked', complaint);
+}
+
+/** Once the Mirror is at rest, nothing is live that it knows to be revoked, or to rest on a key retired at once. */
+export function checkRoom(world: World): void {
+  const known = { now: 0, counts: ({ event }: Said) => world.learntAt.has(event.id), replaces: () => false };
+  for (const { disk, life } of world.objects.stored.values()) {
+    if (!life || disk.all("SELECT 1 FROM notes WHERE name = 'moved'")[0]) continue;
+    const live = new Set(disk.all("SELECT id FROM events WHERE state = 'live'").map(({ id }) => id));
+    const ended = world.grants.find(
+      (grant) => live.has(grant.event.id) && !chainTo(grant, world.operator, known),
+    );
+    if (ended) throw new Violation('only valid chains take room', `${ended.slot!.d} is still live`);
+  }
 }
 
 /** Asked again, a chain that works costs a statement for each of its agent's chains, and no wait, whatever else is stored. */

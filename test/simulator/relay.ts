@@ -51,6 +51,8 @@ export class StandInRelay {
   complaint: string | undefined;
   /** Events that it sends as messages too large to be read. */
   readonly oversized = new Set<string>();
+  /** nostr-rs-relay can push a new event into the middle of a page. */
+  alterPage = (_page: NostrEvent[]) => {};
   readonly #clock: VirtualClock;
   readonly #slots = new Map<string, { event: NostrEvent; since: number }>();
   readonly #connections = new Set<Connection>();
@@ -69,6 +71,14 @@ export class StandInRelay {
   heldSince(event: NostrEvent): number {
     const held = this.#slots.get(slotOf(event));
     return held?.event.id === event.id && this.#serves(event) ? held.since : Infinity;
+  }
+
+  /** So many events of its author and kind share its second that no filter can be sure to reach it. */
+  isBuried({ pubkey, kind, created_at }: NostrEvent): boolean {
+    const beside = [...this.#slots.values()].filter(
+      ({ event }) => event.pubkey === pubkey && event.kind === kind && event.created_at === created_at,
+    );
+    return beside.length > this.manner.cap;
   }
 
   store(event: NostrEvent): void {
@@ -146,6 +156,7 @@ export class StandInRelay {
         for (const { event } of this.#slots.values())
           if (matchFilter(filter, event) && this.#serves(event)) found.push(event);
         const page = found.sort(newestFirst).slice(0, Math.min(filter.limit, this.manner.cap));
+        this.alterPage(page);
         for (const event of this.manner.oldestFirst ? page.reverse() : page)
           this.#send(connection, id, event);
       }

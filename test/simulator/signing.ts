@@ -11,7 +11,7 @@ export const verifyStandIn = (signature: string) => signature === GENUINE;
 export const keyNamed = (name: string) => hash('sha256', name);
 export const commitment = (pubkey: string) => hash('sha256', Buffer.from(pubkey, 'hex'));
 
-function sign(pubkey: string, { kind, created_at, tags, content }): NostrEvent {
+export function sign(pubkey: string, { kind, created_at, tags, content }): NostrEvent {
   const id = hash('sha256', JSON.stringify([0, pubkey, created_at, kind, tags, content]));
   return { id, pubkey, created_at, kind, tags, content, sig: GENUINE };
 }

@@ -25,8 +25,8 @@ test('a seed gives the same history each time', async () => {
 });
 
 test('a fault that is put back is caught, and the failure shows its seed and history', async () => {
-  const [shown] = await simulate('--fault', 'mirror-per-key', '--histories', '600').waitFor(
-    /Seed \d+: [^]*the policy lists[^]*got ok/,
+  const [shown] = await simulate('--fault', 'caller-pins', '--histories', '600').waitFor(
+    /Seed \d+: [^]*a thief of[^]*got ok/,
   );
   expect(shown).toContain('no allow that the model refuses');
 });

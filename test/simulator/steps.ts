@@ -118,9 +118,19 @@ const steal: Step = (world, chance) => {
     world.announce(key, 'active', { isRival: true }),
     world.announce(thief, 'active', { claims: key, grace: 0 }),
   ];
+  if (!key.previous && chance.one(3)) {
+    const ancestor = world.stranger();
+    const profile = { d: key.name, date: world.now, status: 'active', previous: undefined, grace: 0 };
+    all.push({
+      type: 'active',
+      by: ancestor,
+      event: sign.identity(ancestor.pubkey, { ...profile, next: key.pubkey }),
+    });
+    all.push(world.announce(key, 'active', { isRival: true, claims: ancestor, d: key.name }));
+  }
   world.focus = chance.pick([thief, key, latest(key)]);
   if (isKnown && chance.one(2))
-    return `a thief of ${key.name} names a successor, ${deliver(world, chance, ...all)}`;
+    return `a thief of ${key.name} names a successor${all[2] ? ' and an ancestor' : ''}, ${deliver(world, chance, ...all)}`;
   const chain = world.shownBy(key).filter((said) => !isIdentity(said) || !actsFor(key, said.by));
   ask(world, chance.pick([thief, thief, key]), [...chain, ...all]);
   return `a thief of ${key.name} calls with a successor of their own`;
@@ -138,7 +148,9 @@ const FLOODS = [
 ] as const;
 
 const flood: Step = (world, chance) => {
-  const above = (world.flooded = chance.pick(chance.one(6) ? callersGrants(world) : working(world)));
+  const holding = chance.one(6) ? callersGrants(world) : working(world);
+  const parents = holding.filter(({ to }) => holding.some(({ by }) => by === to));
+  const above = (world.flooded = chance.pick(parents[0] && chance.one(2) ? parents : holding));
   if (!above) return undefined;
   const [by, kind] = [above.to!, chance.pick(FLOODS)];
   const count = chance.one(500) ? 520 : chance.pick([3, 3, 10, 10, 27, 45]);
@@ -148,7 +160,7 @@ const flood: Step = (world, chance) => {
   const own = chance.pick(working(world).filter((grant) => grant.by === by));
   const how =
     kind === 'deletions' || kind === 'oversized' ? chance.pick(['address', 'id'] as const) : 'revocation';
-  const buried = own && chance.one(2) ? world.end(by, own, how) : undefined;
+  const buried = own && !chance.one(3) ? world.end(by, own, how) : undefined;
   const all: Said[] = [];
   for (let at = 0; at < count; at++) {
     const date = (buried?.event.created_at ?? world.now) + (isSpread ? at % 50 : 0);

@@ -121,12 +121,12 @@ export class World {
   announce(
     by: Key,
     type: Said['type'],
-    { age = 0, grace = HOUR, isRival = false, claims = by.previous } = {},
+    { age = 0, grace = HOUR, isRival = false, claims = by.previous, d = firstOf(claims ?? by).name } = {},
   ): Said {
     const before = by.said.findLast(isIdentity)?.event.created_at ?? 0;
     const date = Math.max(before + 1, this.now - age);
     const event = sign.identity(by.pubkey, {
-      d: firstOf(claims ?? by).name,
+      d,
       date,
       status: type,
       next: sign.keyNamed(by.name + (isRival ? '!' : "'")),
