@@ -4,7 +4,6 @@ import {
   type RelayEvent,
   RelayOverflow,
   RelayRefusal,
-  unlessRefusal,
 } from '../../shared/relays/connection.ts';
 import { FILTER_SIZE } from '../../shared/relays/paging.ts';
 import { relayName } from '../../shared/relays/url.ts';
@@ -12,6 +11,7 @@ import { messageOf } from '../../shared/values/result.ts';
 import type { Outcome, RelayState } from './api.ts';
 import type { FollowedKey, FollowedKeys } from './followed.ts';
 import { type Host, Signal } from './host.ts';
+import { Ration } from './ration.ts';
 import { Reader, type ReaderLink } from './reader.ts';
 import type { Store } from './store.ts';
 
@@ -47,6 +47,7 @@ const NOBODY = '0'.repeat(64);
 export class Link implements ReaderLink {
   readonly store: Store;
   readonly keys: FollowedKeys;
+  readonly ration = new Ration();
   filterSize = FILTER_SIZE;
   reader: Reader | undefined;
   relay: RelayConnection | undefined;
@@ -74,6 +75,10 @@ export class Link implements ReaderLink {
 
   now(): number {
     return this.#owner.host.now();
+  }
+
+  after(ms: number, run: () => void): void {
+    this.#owner.host.after(ms, run);
   }
 
   stop(): void {
@@ -158,13 +163,11 @@ export class Link implements ReaderLink {
     const relay = (this.relay = new RelayConnection(this.#url, ANSWER_TIMEOUT_MS, host));
     this.reader = new Reader(this, relay, this.#group.members);
 
-    // A dead connection looks like a quiet one, until it is asked something.
+    // A dead connection looks like a quiet one, until it is asked something. A refusal is no sign of life.
     const everyMs = Math.max(500, Math.min(30_000, (host.policy.maxOutageSeconds * 1000) / 3));
     const beat = async (): Promise<void> => {
       if (this.now() - relay.answeredAt >= everyMs) {
-        await relay
-          .query({ kinds: [KIND.identity], authors: [NOBODY], limit: 1 }, () => {})
-          .catch(unlessRefusal);
+        await relay.query({ kinds: [KIND.identity], authors: [NOBODY], limit: 1 }, () => {});
         this.progress([]);
       }
       if (this.relay === relay) cancel = nextBeat();
@@ -172,7 +175,7 @@ export class Link implements ReaderLink {
     const nextBeat = (): (() => void) =>
       host.after(
         relay.answeredAt + everyMs - this.now(),
-        () => void beat().catch((error: Error) => relay.close(error)),
+        () => void beat().catch((error: Error) => relay.close(new Error(error.message))),
       );
     let cancel = nextBeat();
 

@@ -15,6 +15,7 @@ import {
 } from '../../shared/relays/paging.ts';
 import { Subscriptions } from '../../shared/relays/subscriptions.ts';
 import type { FollowedKey, FollowedKeys, Work } from './followed.ts';
+import type { Ration } from './ration.ts';
 import { IN_LIST, type Store } from './store.ts';
 
 /** What a reader needs of its relay's link. */
@@ -23,7 +24,9 @@ export interface ReaderLink {
   readonly keys: FollowedKeys;
   readonly sink: Sink;
   readonly filterSize: number;
+  readonly ration: Ration;
   now(): number;
+  after(ms: number, run: () => void): void;
   /** `read` have just been read to their end. */
   progress(read: readonly FollowedKey[]): void;
 }
@@ -72,6 +75,8 @@ export class Reader {
   readonly #toCheck = new Map<FollowedKey, Fact[]>();
   readonly #pending = new Map<FollowedKey, Set<Job>>();
   readonly #queue = new Set<Job>();
+  /** New keys that wait for their branch's turn, by the time of that turn. */
+  readonly #turns = new Map<number, Set<FollowedKey>>();
   readonly #backlog = new Set<FollowedKey>();
   readonly #openedAt: number;
   readonly #routine = new Set<FollowedKey>();
@@ -110,10 +115,28 @@ export class Reader {
   }
 
   hasSettled(followed: FollowedKey): boolean {
-    return !this.#pending.has(followed) && !Object.values(this.#due).some((due) => due.has(followed));
+    const lists = [this.#pending, ...Object.values(this.#due), ...this.#turns.values()];
+    return !lists.some((list) => list.has(followed));
   }
 
-  want(followed: FollowedKey, work: Work): void {
+  /** Gives false if the key need not wait. */
+  #awaitTurn(followed: FollowedKey): boolean {
+    const now = this.#link.now();
+    const delay = this.#link.ration.delay(followed.account, now);
+    if (delay === 0) return false;
+    const waiting = this.#turns.get(now + delay) ?? new Set<FollowedKey>();
+    if (!this.#turns.has(now + delay)) {
+      this.#link.after(delay, () => {
+        this.#turns.delete(now + delay);
+        for (const one of waiting) this.want(one, 'events', true);
+      });
+    }
+    this.#turns.set(now + delay, waiting.add(followed));
+    return true;
+  }
+
+  want(followed: FollowedKey, work: Work, isItsTurn = !this.isCaughtUp): void {
+    if (work === 'events' && !isItsTurn && this.#awaitTurn(followed)) return;
     this.#isRetrying ||= work === 'again';
     if (work === 'again') return this.resync([followed]);
     if (typeof work === 'string') this.#due[work].add(followed);
@@ -144,7 +167,7 @@ export class Reader {
       this.unreadable,
       this.cutShort,
     ];
-    for (const list of [...all, ...Object.values(this.#due)]) list.delete(followed);
+    for (const list of [...all, ...Object.values(this.#due), ...this.#turns.values()]) list.delete(followed);
     this.#schedule();
   }
 
@@ -347,7 +370,10 @@ export class Reader {
       this.#isPaging = false;
       return isOfUse;
     };
-    const { next, cutShort } = await readPage(this.#relay, job.page, sink, job.listener);
+    const sentAt = this.#link.now();
+    const { next, cutShort } = await readPage(this.#relay, job.page, sink, job.listener).finally(() =>
+      this.#link.ration.noteRequest(sentAt, this.#link.now()),
+    );
     isAnswered = true;
     const isLast = job.turn >= MAX_TURNS;
     for (const filter of [cutShort, ...(isLast ? next.map((page) => page.filter) : [])]) {

@@ -18,10 +18,6 @@ export interface Receipt {
 /** The relay is there, but turned a request down. A smaller one may pass. */
 export class RelayRefusal extends Error {}
 
-export function unlessRefusal(error: unknown): void {
-  if (!(error instanceof RelayRefusal)) throw error;
-}
-
 /** The relay hung up on a message that was too large for it. */
 export class RelayOverflow extends Error {}
 
@@ -67,7 +63,7 @@ export class RelayConnection {
   /** Resolves with the reason. It never rejects. */
   readonly closed: Promise<Error>;
   notice: string | undefined;
-  /** When the relay last finished an answer, in milliseconds. */
+  /** When the relay last finished an answer that was no refusal, in milliseconds. */
   answeredAt: number;
   /** When it last sent any part of an answer. */
   heardAt: number;
@@ -196,7 +192,7 @@ export class RelayConnection {
 
   #answer(exchange: Exchange, accepted: boolean, said: unknown): void {
     const message = typeof said === 'string' ? said.slice(0, 200) : '';
-    this.answeredAt = this.#platform.now();
+    if (accepted) this.answeredAt = this.#platform.now();
     if (exchange.answered) {
       // Events would be missed from here on, and nobody is waiting to be told.
       if (!accepted && exchange.onEvent)

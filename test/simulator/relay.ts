@@ -53,6 +53,8 @@ export class StandInRelay {
   readonly oversized = new Set<string>();
   /** nostr-rs-relay can push a new event into the middle of a page. */
   alterPage = (_page: NostrEvent[]) => {};
+  /** It has dropped its subscriptions without a word, and refuses new ones. */
+  isBroken = false;
   readonly #clock: VirtualClock;
   readonly #slots = new Map<string, { event: NostrEvent; since: number }>();
   readonly #connections = new Set<Connection>();
@@ -98,6 +100,7 @@ export class StandInRelay {
   }
 
   push(event: NostrEvent): void {
+    if (this.isBroken) return;
     for (const connection of this.#connections) {
       this.#later(connection, () => {
         for (const [id, filters] of connection.subscriptions)
@@ -148,6 +151,8 @@ export class StandInRelay {
     const answer = () => {
       this.requests++;
       connection.requestTimes.push(this.#clock.now);
+      if (this.isBroken)
+        return connection.emit('message', { data: JSON.stringify(['CLOSED', id, 'error: no database']) });
       connection.subscriptions.set(id, filters);
       this.complaint ??= complaintAbout(text, filters, connection.subscriptions.size);
       for (const filter of filters) {

@@ -45,7 +45,7 @@ export function scene({ latencies = [5], cap = 500, quota = 5000, ...settings } 
     operator,
     pass,
     /** Publishes, and lets the Mirror hear it. */
-    async publish(...all: Pick<Said, 'event'>[]) {
+    publish: async (...all: Pick<Said, 'event'>[]) => {
       world.publish(all as Said[]);
       await pass(0.2);
     },
@@ -70,7 +70,7 @@ export function scene({ latencies = [5], cap = 500, quota = 5000, ...settings } 
         attestationTemplate({ attestee: to.pubkey, ...NEED, confidence, createdAt }, by.pubkey),
       ),
     }),
-    async ask({ pubkey }: Key, shown: Pick<Said, 'event'>[] = []) {
+    ask: async ({ pubkey }: Key, shown: Pick<Said, 'event'>[] = []) => {
       const { listed } = world;
       const question = {
         agent: pubkey,
@@ -82,7 +82,7 @@ export function scene({ latencies = [5], cap = 500, quota = 5000, ...settings } 
       if (!answer.ok) return answer.error.code;
       return authorize(answer.value.standing, listed ? [listed.pubkey] : 'any', NEED).denial?.code ?? 'ok';
     },
-    async trust({ pubkey }: Key) {
+    trust: async ({ pubkey }: Key) => {
       const question = {
         ...DEFAULT_TRUST,
         ...NEED,

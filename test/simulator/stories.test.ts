@@ -185,6 +185,41 @@ describe('a flooder', () => {
   });
 });
 
+test('a relay that only refuses is an outage', async () => {
+  const { world, operator, grant, publish, pass, ask } = scene({ maxOutageSeconds: 20 });
+  const agent = world.newKey('agent');
+  await publish(grant(operator, agent));
+  expect(await ask(agent)).toBe('ok');
+  world.relays[0].isBroken = true;
+  await pass(21);
+  expect(await ask(agent)).toBe('state_stale');
+});
+
+test('on a relay that takes 10 REQs a minute, a branch with a new key each second leaves some for the others', async () => {
+  const { world, operator, grant, publish, pass, ask } = scene();
+  const busy = world.newKey('busy');
+  const root = grant(operator, busy);
+  world.relays[0].manner.requestsPerMinute = 10;
+  await publish(root);
+  await ask(busy);
+  const spawn = () => {
+    world.publish([grant(busy, world.stranger(), root, world.now + 60)]);
+    world.clock.after(1000, spawn);
+  };
+  spawn();
+  // It takes two stalls to learn what kind of relay this is.
+  await pass(150);
+  for (let round = 0; round < 8; round++) {
+    const agent = world.newKey(world.name('agent'));
+    const given = grant(operator, agent);
+    await publish(given);
+    expect(await ask(agent)).toBe('ok');
+    await publish(world.end(operator, given, 'revocation'));
+    expect(await ask(agent)).toBe('revoked');
+    await pass(37);
+  }
+});
+
 test('room that an expiry frees goes at once to a chain that was turned away', async () => {
   const { world, operator, grant, publish, pass, ask } = scene({ quota: 1 });
   const [parent, first, second] = ['parent', 'first', 'second'].map((name) => world.newKey(name));
