@@ -77,17 +77,27 @@ export class Accounts {
     if (this.#quota) this.#store.sql(upsert, name, account, date);
   }
 
-  /** Brings an account back within its spare room. What is dead makes way before a pin, and `author`'s endings before others'. */
-  trim(account: string, author = ''): void {
+  /** The oldest ending of whoever signed one well down the recent ones, who is most likely the flooder. */
+  #endingToEvict(account: string): Fact | undefined {
     const store = this.#store;
-    const oldest = (where: string, ...values: unknown[]): Fact | undefined =>
-      store.facts(`${where} ORDER BY seq LIMIT 1`, account, ...values)[0];
+    const endings = "WHERE account = ? AND state = 'ending' ORDER BY seq DESC LIMIT 1 OFFSET ?";
+    const [recent] = [Math.min(64, this.#spareLimit(account) >> 1), 0].flatMap((skip) =>
+      store.facts(endings, account, skip),
+    );
+    const own = "WHERE author = ? AND kind = ? AND state = 'ending' AND +account = ? ORDER BY seq LIMIT 1";
+    return recent && store.facts(own, recent.event.pubkey, recent.event.kind, account)[0];
+  }
+
+  /** Brings an account back within its spare room. What is dead makes way first, and an ending last. */
+  trim(account: string): void {
+    const store = this.#store;
+    const oldest = (where: string): Fact | undefined =>
+      store.facts(`${where} ORDER BY seq LIMIT 1`, account)[0];
     while (!this.fitsSpare(account, 0)) {
       const fact =
         oldest("INDEXED BY events_dead WHERE account = ? AND state = 'dead' AND target IS NOT NULL") ??
         oldest("WHERE account = ? AND state = 'dead'") ??
-        oldest("WHERE +account = ? AND author = ? AND +state = 'ending' AND seen < ?", author, store.now) ??
-        oldest("WHERE account = ? AND state = 'ending'");
+        (this.#quota ? this.#endingToEvict(account) : oldest("WHERE account = ? AND state = 'ending'"));
       if (!fact) throw new Error('An account is over its limit with nothing in it');
       // Any branch can name any key, so no branch may decide that a key is forgotten.
       const toCommon = "UPDATE events SET account = ? WHERE author = ? AND kind = ? AND +state != 'held'";
@@ -120,7 +130,7 @@ export class Accounts {
     const outdone = only('attestation', gone).flatMap((said) => store.earlierOnEdge(said));
     if (fact.type === 'identity') {
       const lineage = view.lineages.lineage(pubkey);
-      gone.push(...store.facts(`WHERE target ${IN_LIST} AND state = 'dead'`, lineage));
+      gone.push(...store.facts(`WHERE target ${IN_LIST} AND +state = 'dead'`, lineage));
       for (const key of row?.state === 'ending' ? lineage : [])
         this.raise({ name: `to:${key}`, date: store.now }, account);
       gone.push(...view.lineages.identities(pubkey));

@@ -188,7 +188,8 @@ export class FollowedKeys {
   }
 
   dropBrief(): void {
-    const brief = 'SELECT key FROM followed WHERE brief AND +purpose = ? LIMIT 2000';
+    const brief =
+      'SELECT key FROM followed INDEXED BY followed_briefly WHERE brief AND purpose = ? LIMIT 2000';
     for (const { key } of this.#store.sql<{ key: string }>(brief, this.purpose)) this.refresh(key, false);
   }
 }

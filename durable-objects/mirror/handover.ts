@@ -120,8 +120,16 @@ export class Handover {
     if (!root || !latest || latest === before || this.to) return;
     this.#told = latest;
     try {
-      for (const key of store.view().lineages.onward(root).slice(1))
-        await host.mirror(key).take(this.#identities(key), false);
+      const { onward, record } = store.view().lineages;
+      // Each gets its first identity before it reads a relay, where a thief's may name no predecessor.
+      for (const key of onward(root).slice(1)) {
+        const events = [record(key).ancestry?.event ?? []]
+          .flat()
+          .filter(({ id }) => !store.row(id)?.provisional);
+        const born = Number(store.note('born'));
+        await host.mirror(key).inherit({ events, pins: events.map(({ id }) => id), floors: [], born });
+      }
+      for (const key of onward(root).slice(1)) await host.mirror(key).take(this.#identities(key), false);
       store.setNote('told', latest);
     } catch {
       this.#told = before;

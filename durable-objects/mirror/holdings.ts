@@ -61,7 +61,7 @@ export class Holdings {
   }
 
   /** Every write goes through here. It happens whole or not at all, and leaves each account within its limits. */
-  change<T>(work: () => T, author?: string): T {
+  change<T>(work: () => T): T {
     return this.store.transaction(() => {
       const result = work();
       if (!this.#reviewDue(REVIEWS_AT_ONCE) && !this.isReviewing) {
@@ -73,7 +73,7 @@ export class Holdings {
       }
       for (const account of this.grown) {
         this.grown.delete(account);
-        this.accounts.trim(account, author);
+        this.accounts.trim(account);
       }
       return result;
     });

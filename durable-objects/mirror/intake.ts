@@ -52,7 +52,7 @@ export class Intake {
 
   commit({ event }: Fact, plan: Plan): Outcome {
     if (typeof plan === 'string') return plan;
-    this.#holdings.change(plan, event.pubkey);
+    this.#holdings.change(plan);
     return this.#holdings.store.row(event.id) ? 'kept' : 'over_quota';
   }
 

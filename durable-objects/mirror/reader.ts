@@ -246,7 +246,7 @@ export class Reader {
   }
 
   #isNameFollowed(d: string): boolean {
-    const query = "SELECT 1 FROM entries JOIN events USING (seq) WHERE name = ? AND state = 'held' LIMIT 1";
+    const query = "SELECT 1 FROM entries JOIN events USING (seq) WHERE name = ? AND +state = 'held' LIMIT 1";
     return this.#link.store.sql(query, INDEX.named(d)).length > 0;
   }
 

@@ -3,6 +3,7 @@ import { migrate } from '../../durable-objects/migrate.ts';
 import { FORMAT } from '../../durable-objects/mirror/format.ts';
 
 const spare: Disk[] = [];
+const used = new Set<string>();
 
 /** A stand-in for one Durable Object's storage, on real SQLite. It can lose power at any write. */
 export class Disk {
@@ -30,6 +31,17 @@ export class Disk {
     spare.push(this);
   }
 
+  /** How SQLite runs each statement that a Mirror has used so far. */
+  plans(): { query: string; plan: string }[] {
+    const explain = (query: string) => this.#database.prepare(`EXPLAIN QUERY PLAN ${query}`).all();
+    return [...used].map((query) => ({
+      query,
+      plan: explain(query)
+        .map(({ detail }) => detail)
+        .join('; '),
+    }));
+  }
+
   all(query: string, ...values) {
     if (!this.#prepared.has(query)) this.#prepared.set(query, this.#database.prepare(query));
     return this.#prepared.get(query).all(...values.map((value) => value ?? null));
@@ -42,6 +54,7 @@ export class Disk {
         this.hasCrashed = true;
         if (this.#depth === 0) this.all('SAVEPOINT crash');
       }
+      used.add(query);
       const rows = this.all(query, ...values);
       this.work += 1 + rows.length;
       return { toArray: () => rows, one: () => rows[0] };

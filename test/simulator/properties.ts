@@ -52,13 +52,18 @@ function mayAllow(world: World, agent: Key, listed: Key | undefined, since: numb
 /** Whether the branch's quota has room for all that may still be live in it. */
 function hasRoom(world: World, chain: Said[], since: number): boolean {
   const known = mustKnow(world, since - LIVE_MS);
+  // A key that has flooded its account with endings may have left a floor above its own delegations.
+  const { quota } = world.objects.policy.limits;
+  const endedBy = (key: Key) =>
+    world.grants.filter(({ by, slot }) => by === key && slot!.said.at(-1)!.type !== 'grant');
+  if (chain.some(({ by }) => endedBy(by).length > 20 * quota)) return false;
   const branch = firstOf(chain[0].to!);
   const live = new Set();
   for (const grant of world.grants) {
     const top = grant.slot!.parent && chainTo(grant, world.operator, known)?.[0];
     if (top && firstOf(top.to!) === branch) live.add(grant.slot);
   }
-  return chain.length === 1 || live.size <= world.objects.policy.limits.quota;
+  return chain.length === 1 || live.size <= quota;
 }
 
 /** An honest chain that the Mirror owes an allow: valid by all that was ever signed, within reach, and with room. */
@@ -138,17 +143,19 @@ export function forgetLapsed(world: World): void {
     if (said.slot && !chainTo(said, world.operator, rules)) world.worked.delete(said);
 }
 
+/** The Mirror of a later key than the policy's is only on its way to hand over. */
+const isServing = ({ listed, keys }: World, name: string) =>
+  !listed || keys.some((key) => key.pubkey === name && actsFor(listed, key));
+
 /** Counts the stored rows afresh, so that it does not rest on the Mirror's own accounts. */
 export function checkStorage(world: World): void {
   const { quota } = world.objects.policy.limits;
   for (const [name, { disk }] of world.objects.stored) {
-    // The Mirror of a later key than the policy's is only on its way to hand over.
-    const isServing =
-      !world.listed || world.keys.some((key) => key.pubkey === name && actsFor(world.listed, key));
     const used = new Map();
     const rows = disk.all('SELECT id, account, state, provisional FROM events');
     for (const { id, account, state, provisional } of rows) {
-      if (isServing && !provisional && !world.learntAt.has(id)) world.learntAt.set(id, world.clock.now);
+      if (isServing(world, name) && !provisional && !world.learntAt.has(id))
+        world.learntAt.set(id, world.clock.now);
       const room = `${state === 'ending' ? 'dead' : state} ${account}`;
       used.set(room, (used.get(room) ?? 0) + 1);
     }
@@ -171,8 +178,8 @@ export function checkStorage(world: World): void {
 /** Once the Mirror is at rest, nothing is live that it knows to be revoked, or to rest on a key retired at once. */
 export function checkRoom(world: World): void {
   const known = { now: 0, counts: ({ event }: Said) => world.learntAt.has(event.id), replaces: () => false };
-  for (const { disk, life } of world.objects.stored.values()) {
-    if (!life || disk.all("SELECT 1 FROM notes WHERE name = 'moved'")[0]) continue;
+  for (const [name, { disk, life }] of world.objects.stored) {
+    if (!life || !isServing(world, name) || disk.all("SELECT 1 FROM notes WHERE name = 'moved'")[0]) continue;
     const live = new Set(disk.all("SELECT id FROM events WHERE state = 'live'").map(({ id }) => id));
     const ended = world.grants.find(
       (grant) => live.has(grant.event.id) && !chainTo(grant, world.operator, known),

@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { launch, ROOT } from '../support/processes.ts';
+import { Disk } from './disk.ts';
 import { FAULTS } from './faults.ts';
 import { runHistory } from './history.ts';
 
@@ -22,6 +23,17 @@ test('the first 600 histories break no property', async () => {
 test('a seed gives the same history each time', async () => {
   for (const seed of [1, 2, 3, 4, 5])
     expect((await runHistory(seed)).lines).toEqual((await runHistory(seed)).lines);
+});
+
+// Small histories cannot feel a statement that reads every row.
+test('no statement scans the events or the keys, but the one for a changed policy', async () => {
+  for (let seed = 1; seed <= 200; seed++) await runHistory(seed);
+  const plans = Disk.open().plans();
+  const scans = plans.filter(({ plan }) =>
+    /SCAN (events|entries|followed|floors)(;|$)|\(state=\?\)/.test(plan),
+  );
+  expect(plans.length).toBeGreaterThan(40);
+  expect(scans.map(({ query }) => query)).toEqual([expect.stringContaining('SET review_at = 0 WHERE 1 ')]);
 });
 
 test('a fault that is put back is caught, and the failure shows its seed and history', async () => {

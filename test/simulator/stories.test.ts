@@ -86,6 +86,32 @@ test('when two Mirrors of a lineage meet, the pins of the one that was there fir
   ]);
 });
 
+test("the thief of an operator's middle key cannot cut its successors off from what the first key's Mirror knows", async () => {
+  const { world, operator, grant, publish, pass, ask } = scene();
+  const middle = world.newKey("operator'", operator);
+  const [last, agent] = [world.newKey("operator''", middle), world.newKey('agent')];
+  world.objects.isUnreachable = (name) => name !== operator.pubkey;
+  const given = grant(last, agent);
+  const ending = world.end(last, given, 'id');
+  await publish(
+    world.announce(middle, 'active', { age: 50, grace: 0 }),
+    world.announce(last, 'active', { grace: 0 }),
+    given,
+  );
+  await ask(agent);
+  await publish(ending);
+  world.relays[0].lose(ending.event as never);
+  await publish(
+    world.announce({ ...middle, previous: undefined }, 'active', { isRival: true, d: 'operator' }),
+  );
+  world.objects.isUnreachable = () => false;
+  await pass(100);
+  world.listed = last;
+  expect(await ask(agent, [given])).toBe('revoked');
+  world.listed = middle;
+  expect(await ask(middle)).toBe('key_retired');
+});
+
 describe.each([100, 500])(
   'on a relay that gives %i events, a revocation behind a full page is found',
   (cap) => {
