@@ -92,10 +92,9 @@ export type Floor = { name: string; date: number };
 /** A part of what one Mirror hands over to another. */
 export interface Legacy {
   readonly events: readonly NostrEvent[];
-  /** The ids of those that pin a successor. The pins of the Mirror that was `born` first stand. */
-  readonly pins: readonly string[];
+  /** By id, when each that pins a successor was first seen. The earlier of two pins stands. */
+  readonly pinnedAt: Readonly<Record<string, number>>;
   readonly floors: readonly Floor[];
-  readonly born: number;
 }
 
 /** Only the gateway and other Mirrors call these, and they have verified every event that they hand over. */

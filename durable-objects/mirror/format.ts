@@ -37,7 +37,7 @@ export const FORMAT = [
      parent = (SELECT json_extract(value, '$[1]') FROM json_each(events.json, '$.tags')
                WHERE kind = 38101 AND target IS NOT NULL AND json_extract(value, '$[0]') = 'a'),
      depth = 1 + coalesce((SELECT hops FROM members WHERE lane = 'trust' AND key = author), 6),
-     seen = json_extract(json, '$.created_at');
+     seen = CASE WHEN kind = 38100 THEN 0 ELSE json_extract(json, '$.created_at') END;
    UPDATE events SET state = 'held' WHERE kind = 38100 AND author IN (SELECT key FROM members);
    CREATE INDEX events_by_author ON events (author, kind, state);
    CREATE INDEX events_by_account ON events (account, state);
@@ -54,7 +54,6 @@ export const FORMAT = [
    INSERT INTO followed SELECT lane, key, lane || ':' || substr(branches, 1, 64), hops, synced, 0, 1 FROM members;
    CREATE INDEX followed_briefly ON followed (account) WHERE brief;
    DROP TABLE members;
-   INSERT INTO notes SELECT 'born', 0 FROM notes WHERE name = 'name';
 
    CREATE TABLE floors (name TEXT PRIMARY KEY, account TEXT NOT NULL, date INTEGER NOT NULL) WITHOUT ROWID;
    CREATE INDEX floors_by_account ON floors (account, date);

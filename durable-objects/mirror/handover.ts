@@ -2,7 +2,7 @@ import { KIND, type NostrEvent, tagValue } from '../../shared/nostr/event.ts';
 import type { Denial } from '../../shared/values/codes.ts';
 import { MAX_EVENTS_PER_CALL } from '../../shared/values/limits.ts';
 import { ok, type Result } from '../../shared/values/result.ts';
-import type { Floor } from './api.ts';
+import type { Floor, Legacy } from './api.ts';
 import type { Holdings } from './holdings.ts';
 
 const ASK_AGAIN_MS = 60_000;
@@ -66,6 +66,17 @@ export class Handover {
       .slice(0, MAX_EVENTS_PER_CALL);
   }
 
+  #legacyOf(events: readonly NostrEvent[]): Legacy {
+    const { store } = this.#holdings;
+    const { record } = store.view().lineages;
+    const pins = events.filter(({ id, pubkey }) => record(pubkey).commitment?.event.id === id);
+    return {
+      events,
+      pinnedAt: Object.fromEntries(pins.map(({ id }) => [id, store.row(id)?.seen ?? 0])),
+      floors: [],
+    };
+  }
+
   async #move(root: string, claimed: string, state: string): Promise<Result<undefined, Denial>> {
     const { store, host } = this.#holdings;
     // The older Mirror decides by its own pin, so a mere claim opens nothing.
@@ -76,7 +87,6 @@ export class Handover {
       return ok(undefined);
     }
     const older = host.mirror(served.value);
-    const born = Number(store.note('born'));
     for (let after = Number.MIN_SAFE_INTEGER; ;) {
       type Stored = { seq: number; json: string; provisional: number };
       const rows = store.sql<Stored>(
@@ -89,11 +99,7 @@ export class Handover {
         rows
           .filter((row) => Boolean(row.provisional) === provisional)
           .map(({ json }) => JSON.parse(json) as NostrEvent);
-      const { record } = store.view().lineages;
-      const pins = events(false).flatMap(({ id, pubkey }) =>
-        record(pubkey).commitment?.event.id === id ? id : [],
-      );
-      await older.inherit({ events: events(false), pins, floors: [], born });
+      await older.inherit(this.#legacyOf(events(false)));
       // A caller's copy of an identity stays one.
       if (events(true).length > 0) await older.take(events(true), false);
       after = rows.at(-1)?.seq ?? after;
@@ -104,7 +110,7 @@ export class Handover {
         after,
       );
       if (floors.length === 0) break;
-      await older.inherit({ events: [], pins: [], floors, born });
+      await older.inherit({ events: [], pinnedAt: {}, floors });
       after = floors.at(-1)?.name ?? after;
     }
     store.setNote('moved', served.value);
@@ -126,8 +132,7 @@ export class Handover {
         const events = [record(key).ancestry?.event ?? []]
           .flat()
           .filter(({ id }) => !store.row(id)?.provisional);
-        const born = Number(store.note('born'));
-        await host.mirror(key).inherit({ events, pins: events.map(({ id }) => id), floors: [], born });
+        await host.mirror(key).inherit(this.#legacyOf(events));
       }
       for (const key of onward(root).slice(1)) await host.mirror(key).take(this.#identities(key), false);
       store.setNote('told', latest);

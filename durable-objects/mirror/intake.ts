@@ -7,7 +7,7 @@ import { type Fact, INDEX, MemoryFacts, only } from '../../shared/events/facts.t
 import type { Identity } from '../../shared/events/identity.ts';
 import { oversize, restoreEvent } from '../../shared/events/read.ts';
 import { versionsToKeep } from '../../shared/identity/key-record.ts';
-import { KIND, tagValues, winnerFirst, winnerOf } from '../../shared/nostr/event.ts';
+import { KIND, type NostrEvent, tagValues, winnerFirst, winnerOf } from '../../shared/nostr/event.ts';
 import { commitmentTo } from '../../shared/nostr/keys.ts';
 import { hasBegun, isDeleted } from '../../shared/trust/edges.ts';
 import { MAX_LINEAGE } from '../../shared/values/limits.ts';
@@ -16,11 +16,8 @@ import type { Outcome } from './api.ts';
 import type { Holdings } from './holdings.ts';
 import { IN_LIST, weightOf, withoutPins } from './store.ts';
 
-/**
- * A `stranger` is a caller's identity that a guest Mirror takes though it has not met the key.
- * A `first` is an inherited identity that goes before all other versions, since an older Mirror had pinned it.
- */
-export type Source = 'relay' | 'caller' | 'stranger' | 'inherited' | 'first';
+/** A `stranger` is a caller's identity that a guest Mirror takes though it has not met the key. */
+export type Source = 'relay' | 'caller' | 'stranger' | 'inherited';
 
 /** Either why an event is not wanted, or the way to store it once it is verified. */
 export type Plan = Exclude<Outcome, 'kept' | 'invalid'> | (() => void);
@@ -43,7 +40,7 @@ export class Intake {
   /** It grants nothing, so it may be asked about an unverified event. */
   plan(fact: Fact, source: Source): Plan {
     const row = this.#holdings.store.row(fact.event.id);
-    if (row && source !== 'first' && !(row.provisional && source === 'relay')) return 'known';
+    if (row && !(row.provisional && source === 'relay')) return 'known';
     if (fact.type === 'identity') return this.#planIdentity(fact, source);
     if (!this.#holdings.root) return 'unrelated';
     if (fact.type === 'delegation') return this.#planDelegation(fact, source);
@@ -64,11 +61,21 @@ export class Intake {
     return JSON.stringify(states);
   }
 
-  #planIdentity(identity: Identity, source: Source): Plan {
+  /** A pin that another Mirror saw earlier goes before all that this one has seen of the key. */
+  inheritPin(event: NostrEvent, seen: number): void {
+    const { store } = this.#holdings;
+    const identity = restoreEvent(event);
+    const own = store.row(store.view().lineages.record(event.pubkey).commitment?.event.id ?? '');
+    if (identity.type === 'identity' && seen < (own?.seen ?? Infinity))
+      this.commit(identity, this.#planIdentity(identity, 'inherited', seen));
+  }
+
+  #planIdentity(identity: Identity, source: Source, firstSeen?: number): Plan {
     const { store, authority, trust, root, host, grown } = this.#holdings;
     const { lineages } = store.view();
     const { prevKey, nextKeyHash, event } = identity;
     const key = event.pubkey;
+    const isFirst = firstSeen !== undefined;
     const payer = (of: string | undefined): string | undefined =>
       of &&
       (authority.all.get(of) ?? trust.all.get(of) ?? store.row(lineages.identities(of)[0]?.event.id ?? ''))
@@ -91,7 +98,7 @@ export class Intake {
     const provisional = pins || !(nextKeyHash ?? prevKey) ? 0 : isHeir ? 1 : 2;
     const known = lineages.identities(key).filter((version) => version.event.id !== event.id);
     const inOrder = (others: Fact[], added: Fact): Identity[] =>
-      only('identity', source === 'first' ? [added, ...others] : [...others, added]);
+      only('identity', isFirst ? [added, ...others] : [...others, added]);
     const asRead = inOrder(known, withoutPins(identity, provisional));
     const asSigned = inOrder(
       known.map((version) => restoreEvent(version.event)),
@@ -111,7 +118,8 @@ export class Intake {
       if (keep.has(event.id))
         store.add(identity, account, isFollowed ? 'held' : 'dead', {
           provisional,
-          isFirst: source === 'first',
+          isFirst,
+          seen: firstSeen ?? host.now() / 1000,
         });
       const release = "UPDATE events SET state = ? WHERE author = ? AND kind = ? AND state != 'held'";
       if (!isFollowed) store.sql(release, authority.unfollowedState(key), key, KIND.identity);

@@ -1,4 +1,4 @@
-import { readRelayedClaim, restoreEvent, verifyClaim } from '../../shared/events/read.ts';
+import { readRelayedClaim, verifyClaim } from '../../shared/events/read.ts';
 import { KIND, type NostrEvent } from '../../shared/nostr/event.ts';
 import type { RelayEvent } from '../../shared/relays/connection.ts';
 import { type Denial, deny } from '../../shared/values/codes.ts';
@@ -55,7 +55,6 @@ export class MirrorLogic implements MirrorApi {
     const store = new Store(host);
     const name = given ?? String(store.note('name'));
     if (store.note('name') !== name) store.setNote('name', name);
-    if (store.note('born') === undefined) store.setNote('born', host.now());
     const holdings = (this.#holdings = new Holdings(host, store, HEX_32.test(name) ? name : undefined));
     const { authority, trust } = holdings;
     const queue = new PublicQueue(host);
@@ -289,14 +288,12 @@ export class MirrorLogic implements MirrorApi {
   }
 
   async inherit(legacy: Legacy): Promise<void> {
-    const { accounts, host, grown, store } = this.#holdings;
-    const { events, pins, floors, born } = legacy;
+    const { accounts, host, grown } = this.#holdings;
+    const { events, pinnedAt, floors } = legacy;
     if (this.#handover.to) return host.mirror(this.#handover.to).inherit(legacy);
-    for (const event of born < Number(store.note('born'))
-      ? events.filter(({ id }) => pins.includes(id))
-      : []) {
-      const identity = restoreEvent(event);
-      this.#intake.commit(identity, this.#intake.plan(identity, 'first'));
+    for (const event of events) {
+      const seen = pinnedAt[event.id];
+      if (seen !== undefined) this.#intake.inheritPin(event, seen);
     }
     if (events.some(({ kind }) => kind === KIND.attestation)) this.#followTrust();
     new Offer(this.#intake, this.#coverages[0], events, 'inherited').tryAgain();

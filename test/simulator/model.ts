@@ -7,6 +7,8 @@ export interface Key {
   previous?: Key;
   next?: Key;
   said: Said[];
+  /** Deletions of nothing that it has signed. */
+  junk?: number;
 }
 
 /** One `d` of one lineage. All its versions name the same parent. */

@@ -56,7 +56,7 @@ function hasRoom(world: World, chain: Said[], since: number): boolean {
   const { quota } = world.objects.policy.limits;
   const endedBy = (key: Key) =>
     world.grants.filter(({ by, slot }) => by === key && slot!.said.at(-1)!.type !== 'grant');
-  if (chain.some(({ by }) => endedBy(by).length > 20 * quota)) return false;
+  if (chain.some(({ by }) => endedBy(by).length + (by.junk ?? 0) > 20 * quota)) return false;
   const branch = firstOf(chain[0].to!);
   const live = new Set();
   for (const grant of world.grants) {

@@ -167,6 +167,7 @@ const flood: Step = (world, chance) => {
     if (kind === 'deletions' || kind === 'oversized') {
       const event = sign.deletion(by.pubkey, ['e', sign.keyNamed(world.name('junk'))], date);
       if (kind === 'oversized') for (const relay of world.relays) relay.oversized.add(event.id);
+      by.junk = (by.junk ?? 0) + 1;
       all.push({ type: 'deletion', event, by });
       continue;
     }

@@ -55,13 +55,14 @@ describe('the thief of a retired operator key', () => {
   });
 });
 
-test('when two Mirrors of a lineage meet, the pins of the one that was there first stand', async () => {
-  const { world, operator, grant, publish, pass, ask } = scene();
+test('when two Mirrors of a lineage meet, the pin that was seen first stands', async () => {
+  const { world, operator, grant, publish, pass, ask, count } = scene();
   const [next, agent] = [world.newKey("operator'", operator), world.newKey('agent')];
   const [heir, thief] = [world.newKey("agent'", agent), world.newKey('agent!')];
   const successor = world.announce(next, 'active', { grace: 0 });
-  // The first key's Mirror does not answer yet, so the successor's learns by itself.
-  const { disk } = world.objects.storedAs(operator.pubkey);
+  // The first key's Mirror is the older one. It is away while the successor's learns the pin.
+  await ask(operator);
+  world.objects.evictAll();
   world.objects.isUnreachable = (name) => name === operator.pubkey;
   world.listed = next;
   await publish(
@@ -78,7 +79,7 @@ test('when two Mirrors of a lineage meet, the pins of the one that was there fir
   world.objects.isUnreachable = () => false;
   await pass(1);
   await ask(heir);
-  expect(disk.all('SELECT 1 FROM events').length).toBeGreaterThan(0);
+  expect(count("notes WHERE name = 'moved'")).toBe(1);
   expect([await ask(heir), await ask(agent), await ask(thief)]).toEqual([
     'ok',
     'key_retired',
