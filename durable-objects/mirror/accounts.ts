@@ -81,9 +81,8 @@ export class Accounts {
   #endingToEvict(account: string): Fact | undefined {
     const store = this.#store;
     const endings = "WHERE account = ? AND state = 'ending' ORDER BY seq DESC LIMIT 1 OFFSET ?";
-    const [recent] = [Math.min(64, this.#spareLimit(account) >> 1), 0].flatMap((skip) =>
-      store.facts(endings, account, skip),
-    );
+    const skip = Math.min(64, this.#spareLimit(account) >> 1);
+    const recent = store.facts(endings, account, skip)[0] ?? store.facts(endings, account, 0)[0];
     const own = "WHERE author = ? AND kind = ? AND state = 'ending' AND +account = ? ORDER BY seq LIMIT 1";
     return recent && store.facts(own, recent.event.pubkey, recent.event.kind, account)[0];
   }
@@ -125,7 +124,7 @@ export class Accounts {
     const { pubkey, id } = fact.event;
     const row = store.row(id);
     // Whatever the event kept out of force goes with it.
-    const gone = [fact, ...endedBy(view, fact, (ids) => store.facts(`WHERE id ${IN_LIST}`, ids))];
+    const gone = [fact, ...endedBy(view, fact, store.byIds)];
     if (fact.type === 'delegation') gone.push(...versionsIn(view, fact.address));
     const outdone = only('attestation', gone).flatMap((said) => store.earlierOnEdge(said));
     if (fact.type === 'identity') {

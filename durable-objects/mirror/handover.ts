@@ -101,7 +101,8 @@ export class Handover {
           .map(({ json }) => JSON.parse(json) as NostrEvent);
       await older.inherit(this.#legacyOf(events(false)));
       // A caller's copy of an identity stays one.
-      if (events(true).length > 0) await older.take(events(true), false);
+      const copies = events(true);
+      if (copies.length > 0) await older.take(copies, false);
       after = rows.at(-1)?.seq ?? after;
     }
     for (let after = ''; ;) {
@@ -129,9 +130,8 @@ export class Handover {
       const { onward, record } = store.view().lineages;
       // Each gets its first identity before it reads a relay, where a thief's may name no predecessor.
       for (const key of onward(root).slice(1)) {
-        const events = [record(key).ancestry?.event ?? []]
-          .flat()
-          .filter(({ id }) => !store.row(id)?.provisional);
+        const first = record(key).ancestry?.event;
+        const events = first && !store.row(first.id)?.provisional ? [first] : [];
         await host.mirror(key).inherit(this.#legacyOf(events));
       }
       for (const key of onward(root).slice(1)) await host.mirror(key).take(this.#identities(key), false);

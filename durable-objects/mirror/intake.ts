@@ -178,8 +178,8 @@ export class Intake {
       account = held ? accountBelow(held, above.delegatee) : authority.all.get(event.pubkey)?.account;
       account ??= source === 'inherited' ? COMMON : undefined;
       if (!account) return 'unrelated';
-      const charge = holdings.chargeForChain(store.view(new MemoryFacts([delegation])), address);
       if (accounts.isBelowFloor(delegation, delegatee, account)) return 'over_quota';
+      const charge = holdings.chargeForChain(store.view(new MemoryFacts([delegation])), address);
       if (charge && !holdings.hasRoom(charge)) return this.#refuse(charge.account, delegation, source);
       const isOver = delegation.expiresAt <= store.now && !isDeletedById;
       if (isOver && !accounts.fitsSpare(account, weightOf(event))) return 'over_quota';
@@ -224,7 +224,7 @@ export class Intake {
       fact.type === 'attestation'
         ? !isDeleted(store, fact)
         : isRevocation || resolveDelegation(view, fact.address).ending?.event.pubkey !== event.pubkey;
-    const ended = endedBy(view, ending, (ids) => store.facts(`WHERE id ${IN_LIST}`, ids)).filter(isOpen);
+    const ended = endedBy(view, ending, store.byIds).filter(isOpen);
     let account = ended[0] && store.row(ended[0].event.id)?.account;
 
     if (!account) {

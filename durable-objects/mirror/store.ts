@@ -141,6 +141,8 @@ export class Store implements Facts {
     );
   }
 
+  readonly byIds = (ids: readonly string[]): Fact[] => this.facts(`WHERE id ${IN_LIST}`, ids);
+
   row(id: string): Row | undefined {
     return this.sql<Row>(
       'SELECT account, state, weight, depth, seen, provisional FROM events WHERE id = ?',
@@ -176,7 +178,7 @@ export class Store implements Facts {
     const [row] = this.sql<{ seq: number }>('DELETE FROM events WHERE id = ? RETURNING seq', fact.event.id);
     this.#live.delete(fact.event.id);
     // An identity may have been read without its pins, so its names come from the event.
-    const names = this.#changed(restoreEvent(fact.event));
+    const names = this.#changed(fact.type === 'identity' ? restoreEvent(fact.event) : fact);
     if (row) this.sql(`DELETE FROM entries WHERE seq = ? AND name ${IN_LIST}`, row.seq, names);
   }
 
